@@ -1,0 +1,1 @@
+"""Files: each format is read in one place and written in one place."""

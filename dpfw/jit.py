@@ -1,0 +1,32 @@
+"""The one way that kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Serial kernels that release the GIL run on our own threads: numba's threading layers are
+    # unsafe under concurrent calls or after a fork. The C wrapper would only add compile time.
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, with IEEE arithmetic.
+
+    The cache does not notice edits to a callee in another file: keep kernels that call each
+    other together.
+    """
+    return _compile(function)
+
+
+def vector_kernel(function: Function) -> Function:
+    """Like `kernel`, but free to reorder arithmetic. It must never meet a NaN or an infinity."""
+    return _compile(function, fastmath=True)

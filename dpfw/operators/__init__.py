@@ -1,0 +1,1 @@
+"""What a unit source looks like in the data."""

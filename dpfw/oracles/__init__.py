@@ -1,0 +1,1 @@
+"""Shortest paths through the frames: the linear step of Frank-Wolfe."""

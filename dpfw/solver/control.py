@@ -1,0 +1,55 @@
+"""What a method and the loop that drives it say to each other."""
+
+import time
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfw.config.model import SolverConfig
+from dpfw.curves import Curves
+from dpfw.problem import Problem
+
+
+class Stopped(Exception):
+    """The run must end now. The message is its `stop_reason`."""
+
+
+class StopRequest:
+    """A flag that a signal handler or another thread sets, to end a run with a valid result."""
+
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a method is given besides the problem.
+
+    Attributes:
+        effort: 0 at first. A method that has converged short of `solver.tolerance` is started
+            again from its curves with 1, 2, ..., and should then search and slide more finely.
+        deadline: in seconds of `time.perf_counter`.
+    """
+
+    settings: SolverConfig
+    rng: np.random.Generator
+    stop: StopRequest
+    deadline: float = np.inf
+    effort: int = 0
+
+    def check(self) -> None:
+        """Raise `Stopped` if the run must end. A method calls this at least about once a second."""
+        if self.stop.reason is not None:
+            raise Stopped(self.stop.reason)
+        if time.perf_counter() > self.deadline:
+            raise Stopped("time_limit")
+
+
+Iterates = Generator[tuple[Curves, float], None, str]
+"""Yields the curves and their energy after each iteration, and returns why it stopped.
+
+Yielded curves are the caller's: the method does not change their arrays afterwards.
+"""
+
+Method = Callable[[Problem, Curves, Run], Iterates]
+"""Minimises from the given curves. It honours `signed` and `max_speed`, but not `mass_bound`."""

@@ -1,0 +1,47 @@
+"""How many threads dpfw uses, and the pool that runs its kernels."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+def thread_count() -> int:
+    """Return the limit in force, or else the number of cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return _limit.get() or cores or 1
+
+
+@contextmanager
+def limit_threads(count: int | None) -> Iterator[None]:
+    """Use at most `count` threads inside the block. None keeps the limit in force.
+
+    BLAS gets one thread whatever the count: our matrices are small, its threads would compete
+    with ours, and its rounding would depend on their number.
+    """
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before it can be limited)
+    from threadpoolctl import threadpool_limits
+
+    token = _limit.set(count or _limit.get())
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _limit.reset(token)
+
+
+def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """Return `function` of each item, in order. Calls nested inside it run serially."""
+    items = list(items)
+    workers = min(thread_count(), len(items))
+    if workers <= 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(workers, initializer=_limit.set, initargs=(1,)) as pool:
+        return list(pool.map(function, items))
