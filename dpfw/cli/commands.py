@@ -1,0 +1,181 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from dpfw import __version__
+from dpfw.cli.console import announce_compiling, progress
+from dpfw.errors import InputError, notices
+
+_set = click.option(
+    "--set",
+    "overrides",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Override a config key, such as penalty.alpha=0.2. Repeatable.",
+)
+_threads = click.option(
+    "--threads", type=click.IntRange(min=1), metavar="N", help="Use at most N threads. [default: every core]"
+)
+
+
+@contextmanager
+def _computing(threads: int | None) -> Iterator[None]:
+    """Run the block within the thread limit, and say so if it has to compile."""
+    if threads is not None:  # for libraries that keep pools of their own
+        os.environ.update(dict.fromkeys(("NUMBA_NUM_THREADS", "TIFFFILE_NUM_THREADS"), str(threads)))
+    from dpfw.threads import limit_threads
+
+    announce_compiling()
+    with limit_threads(threads):
+        yield
+
+
+def _shown(path: str) -> str:
+    """Return an output's name for a notice."""
+    if path == "-":
+        return "standard output"
+    return str(Path(path).relative_to(Path.cwd())) if Path(path).is_relative_to(Path.cwd()) else path
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, message="dpfw %(version)s")
+def dpfw() -> None:
+    """Recover moving point sources from time-varying measurements, off the grid.
+
+    \b
+    Track the spots in a movie:
+      dpfw reconstruct movie.tif -o result.h5
+      dpfw export result.h5 -o tracks.csv
+
+    Any HDF5 file can be -, for standard input or output.
+    """
+
+
+@dpfw.command()
+@click.argument("source", metavar="CONFIG")
+@click.option("-o", "--output", metavar="DATA.h5", help="[default: the config's data file]")
+@_set
+@_threads
+def simulate(source: str, output: str | None, overrides: tuple[str, ...], threads: int | None) -> None:
+    """Write simulated data, with its truth."""
+    with _computing(threads):
+        from dpfw import simulation
+        from dpfw.cli.files import check_files, simulation_output
+        from dpfw.config.files import load_config
+        from dpfw.io.data_file import save
+
+        config = load_config(source, overrides)
+        if config.simulate is None:
+            raise InputError(f"{source} has no `simulate` section; `dpfw examples` writes configs that do")
+        output = output or simulation_output(source, config)
+        check_files(output, [source])
+        data = simulation.simulate(config)
+        save(data, output)
+    notices.info("Wrote %d frames to %s.", len(data.time), _shown(output))
+
+
+@dpfw.command()
+@click.argument("source", metavar="CONFIG|MOVIE")
+@click.option("-o", "--output", metavar="RESULT.h5", help="[default: `output`, or <stem>.result.h5]")
+@click.option("--data", metavar="FILE", help="Use this in place of the config's data file.")
+@click.option("--resume", is_flag=True, help="Continue the run that is in the output file, if any.")
+@click.option("--start", metavar="RESULT.h5", help="Begin a new run from this result's curves.")
+@_set
+@_threads
+def reconstruct(
+    source: str,
+    output: str | None,
+    data: str | None,
+    resume: bool,
+    start: str | None,
+    overrides: tuple[str, ...],
+    threads: int | None,
+) -> None:
+    """Find the sources' curves in the data.
+
+    The output file is also the checkpoint. Ctrl-C leaves a valid result in it.
+    """
+    with _computing(threads):
+        from dpfw.batch.reconstruction import reconstruct_to_file
+        from dpfw.cli.files import check_files, config_for, stem
+        from dpfw.cli.signals import stop_on_signals
+        from dpfw.io.result_file import load
+
+        config = config_for(source, data, overrides)
+        output = output or config.output or f"{stem(source)}.result.h5"
+        if resume and output == "-":
+            raise InputError("--resume continues the output file, so it needs -o FILE")
+        check_files(output, [*{source, config.data.path}, start])
+        first = None if start is None else load(start)
+        with stop_on_signals() as stop:
+            with progress() as report:
+                result = reconstruct_to_file(config, output, stop, start=first, resume=resume, report=report)
+            if result is not None:
+                tracks = "" if result.tracks is None else f", {len(result.tracks)} tracks"
+                found = f"energy {result.energy:.10g}, {len(result.curves)} curves{tracks}"
+                notices.info("Stopped (%s): %s. Wrote %s.", result.stop_reason, found, _shown(output))
+
+
+@dpfw.command()
+@click.argument("source", metavar="RESULT.h5")
+@click.option("--truth", metavar="FILE", help="True tracks: CSV, ISBI XML or HDF5. [default: the data's own]")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
+@_threads
+def evaluate(source: str, truth: str | None, as_json: bool, threads: int | None) -> None:
+    """Print a result's energy, certified gap and errors."""
+    with _computing(threads):
+        import json
+
+        from dpfw import evaluation
+        from dpfw.cli.files import check_files
+        from dpfw.io.result_file import load
+
+        check_files(None, [source, truth])
+        report = evaluation.evaluate(load(source), truth)
+    click.echo(json.dumps(report) if as_json else evaluation.format_report(report))
+
+
+@dpfw.command()
+@click.argument("sources", metavar="RESULT.h5...", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="FIGURE", help="A .png, .pdf, .svg or .gif. [default: <stem>.png]")
+@click.option("--view", metavar="NAME", default="overview", help="What to draw.")
+@_threads
+def plot(sources: tuple[str, ...], output: str | None, view: str, threads: int | None) -> None:
+    """Draw results, or a sweep's summary."""
+    with _computing(threads):
+        from dpfw import plots
+        from dpfw.cli.files import check_files, stem
+
+        output = output or f"{stem(sources[0])}.png"
+        check_files(output, sources)
+        plots.plot(list(sources), output, view=view)
+    notices.info("Wrote %s.", _shown(output))
+
+
+@dpfw.command()
+@click.argument("source", metavar="RESULT.h5")
+@click.option("-o", "--output", metavar="TRACKS", required=True, help="A .csv, .xml (ISBI 2012) or .geff.")
+def export(source: str, output: str) -> None:
+    """Write a result's tracks for other programs."""
+    from dpfw.cli.files import check_files
+    from dpfw.io.export import export as write_tracks
+    from dpfw.io.result_file import load
+
+    check_files(None if output == "-" else output, [source])
+    write_tracks(load(source), output)
+    notices.info("Wrote %s.", _shown(output))
+
+
+@dpfw.command()
+@click.argument("folder", metavar="[FOLDER]", default="examples", type=click.Path(path_type=Path))
+def examples(folder: Path) -> None:
+    """Write the example configs into FOLDER (by default, examples)."""
+    from dpfw.cli.examples import copy_examples
+
+    for path in copy_examples(folder):
+        click.echo(path)

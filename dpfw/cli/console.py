@@ -1,0 +1,88 @@
+"""What goes to standard error: notices and progress."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dpfw.batch import Report
+from dpfw.errors import notices
+
+_LOG_INTERVAL = 2.0  # seconds between plain lines of progress
+
+
+class _Lines(logging.Handler):
+    """Prints each notice as one line, above the progress bar if there is one."""
+
+    bar: Any = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        try:
+            if self.bar is None:
+                print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+            else:
+                self.bar.write(prefix + record.getMessage(), file=sys.stderr)
+        except OSError:
+            pass  # a log that is closed or full must not end the run
+
+
+_lines = _Lines()
+
+
+def show_notices() -> None:
+    notices.addHandler(_lines)
+    notices.setLevel(logging.INFO)
+    notices.propagate = False
+
+
+def announce_compiling() -> None:
+    """Say so, once, if numba compiles one of our kernels. Loading one from the cache is no event."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, compilation: Any) -> None:
+            if not self.said and compilation.data["dispatcher"].py_func.__module__.startswith("dpfw."):
+                self.said = True
+                notices.info("Compiling for this machine. Later runs reuse the compiled code.")
+
+        def on_end(self, compilation: Any) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
+
+
+@contextmanager
+def progress() -> Iterator[Report]:
+    """Yield a reporter: a bar on a terminal, and anywhere else a plain line now and then."""
+    try:
+        yield _draw_bar if sys.stderr is not None and sys.stderr.isatty() else _LogLines()
+    finally:
+        if _lines.bar is not None:
+            _lines.bar.close()
+            _lines.bar = None
+
+
+def _draw_bar(unit: str, done: int, total: int | None, text: str) -> None:
+    from tqdm import tqdm
+
+    if _lines.bar is None:
+        layout = "{unit} {n}/{total} |{bar}| {elapsed}<{remaining}" if total else "{unit} {n} | {elapsed}"
+        _lines.bar = tqdm(
+            total=total, initial=done, unit=unit, postfix=text, bar_format=layout + "{postfix}", miniters=0
+        )
+    _lines.bar.set_postfix_str(text, refresh=False)
+    _lines.bar.update(done - _lines.bar.n)
+
+
+class _LogLines:
+    due = 0.0
+
+    def __call__(self, unit: str, done: int, total: int | None, text: str) -> None:
+        if total or time.monotonic() >= self.due:
+            self.due = time.monotonic() + _LOG_INTERVAL
+            notices.info("%s %d%s: %s", unit, done, f"/{total}" if total else "", text)
