@@ -2,14 +2,21 @@
 
 from typing import Any, Literal
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, PrivateAttr
 
 from dpfw.config.section import Section
 
 _OPTIONS = "Keyword arguments for a plug-in's class."
 
 
-class OperatorConfig(Section):
+class PartConfig(Section):
+    """A part of the energy that a user can replace."""
+
+    # The object passed to the API in this part's place. It is never written to a file.
+    _instance: Any = PrivateAttr(None)
+
+
+class OperatorConfig(PartConfig):
     kind: str | None = Field(
         None,
         description="`fourier`, `gaussian`, `airy` or a plug-in's name. "
@@ -29,7 +36,7 @@ class OperatorConfig(Section):
     options: dict[str, Any] = Field({}, description=_OPTIONS)
 
 
-class FidelityConfig(Section):
+class FidelityConfig(PartConfig):
     kind: str = Field("quadratic", description="`quadratic`, `poisson`, `huber` or a plug-in's name.")
     weight: Literal["mean"] | PositiveFloat | None = Field(
         None,
@@ -45,7 +52,7 @@ class FidelityConfig(Section):
     options: dict[str, Any] = Field({}, description=_OPTIONS)
 
 
-class PenaltyConfig(Section):
+class PenaltyConfig(PartConfig):
     kind: str = Field("wfr", description="`bb` (constant masses), `wfr` (changing ones) or a plug-in's name.")
     alpha: PositiveFloat | None = Field(None, description="α, the price of mass. Estimated for a movie.")
     beta: PositiveFloat | None = Field(None, description="β, the price of motion. Estimated for a movie.")

@@ -26,6 +26,7 @@ class Operator(ABC):
 
     bounds: Sequence[tuple[float, float]]
     feature_size: float | None = None
+    _is_spot = False  # a source touches only a few pixels of a movie
 
     @abstractmethod
     def response(self, frame: int, positions: np.ndarray) -> np.ndarray:

@@ -8,10 +8,14 @@ import numpy as np
 
 from dpfw.config.model import SolverConfig
 from dpfw.curves import Curves
+from dpfw.errors import InputError, notices
 from dpfw.history import History
 from dpfw.penalties import Transport
 from dpfw.problem import Problem
 from dpfw.solver.control import Method, Run, Stopped, StopRequest
+
+_MOST_EFFORT = 3
+_CHECK_GROWTH = 1.5  # a method that never stops is certified each time its iterations grow so much
 
 
 @dataclass(frozen=True)
@@ -28,19 +32,33 @@ class State:
         return float(self.history.energy[-1])
 
 
+def _is_fast(problem: Problem, settings: SolverConfig) -> bool:
+    return settings.method == "auto" and isinstance(problem.penalty, Transport)
+
+
+def filled_settings(problem: Problem, settings: SolverConfig) -> SolverConfig:
+    """Fill in the defaults that depend on the method."""
+    if _is_fast(problem, settings):
+        return settings
+    from dpfw.solver.paper.settings import filled
+
+    return filled(settings, problem)
+
+
 def choose_method(problem: Problem, settings: SolverConfig) -> Method:
     """Import only the method that is used, since each brings kernels of its own."""
-    if settings.method != "auto" or not isinstance(problem.penalty, Transport):
-        from dpfw.solver.paper import iterate as paper
+    method: Method
+    if not _is_fast(problem, settings):
+        from dpfw.solver.paper import iterate as method
+    elif problem.operator._is_spot:
+        from dpfw.solver.local import iterate as method
+    else:
+        from dpfw.solver.joint import iterate as method
+    if problem.mass_bound is None:
+        return method
+    from dpfw.solver.mass_bound import bounded
 
-        return paper
-    if hasattr(problem.operator, "sigma"):
-        from dpfw.solver.local import iterate as local
-
-        return local
-    from dpfw.solver.joint import iterate as joint
-
-    return joint
+    return bounded(method)
 
 
 def solve(
@@ -51,26 +69,87 @@ def solve(
     observe: Callable[[State], None] | None = None,
     stop: StopRequest | None = None,
 ) -> State:
-    """Minimise the energy from `start`, continuing `history`. `observe` sees every iteration."""
-    began = time.perf_counter()
-    run = Run(
-        settings,
-        np.random.default_rng(settings.seed),
-        stop or StopRequest(),
-        began + (settings.time_limit or np.inf),
-    )
-    curves = Curves.empty(problem.frames, problem.dim) if start is None else start
-    state = State(curves, history or History().extended(problem.energy(curves), 0.0, len(curves)))
-    iterates = choose_method(problem, settings)(problem, curves, run)
+    """Minimise the energy from `start`, continuing `history`. `observe` sees every iteration.
+
+    `max_iterations` and `time_limit` count from this call.
+    """
+    if settings.tolerance is not None:
+        from dpfw.certificate import obstacle
+
+        if reason := obstacle(problem):
+            raise InputError(f"solver.tolerance needs a certificate, and there is none: {reason}")
+    driver = _Driver(problem, settings, start, history, observe, stop or StopRequest())
     try:
-        while settings.max_iterations is None or len(state.history.energy) <= settings.max_iterations:
+        reason = driver.run_to_the_end()
+    except Stopped as stopped:
+        reason = str(stopped)
+    return replace(driver.state, stop_reason=reason)
+
+
+class _Driver:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: SolverConfig,
+        start: Curves | None,
+        history: History | None,
+        observe: Callable[[State], None] | None,
+        stop: StopRequest,
+    ) -> None:
+        now = time.perf_counter()
+        self.problem, self.settings, self.observe = problem, settings, observe
+        self.method = choose_method(problem, settings)
+        curves = Curves.empty(problem.frames, problem.dim) if start is None else start
+        self.state = State(curves, history or History().extended(problem.energy(curves), 0.0, len(curves)))
+        self.began = now - self.state.history.seconds[-1]
+        self.iterations, self.next_check = 0, 10.0
+        # A resumed run must not draw again the meshes that it has already tried.
+        rng = np.random.default_rng([settings.seed, len(self.state.history.energy)])
+        self.run = Run(settings, rng, stop, now + (settings.time_limit or np.inf))
+
+    def run_to_the_end(self) -> str:
+        for effort in range(_MOST_EFFORT + 1):
+            reason = self._follow(replace(self.run, effort=effort))
+            if self.settings.tolerance is None:
+                return reason
+            gap = self._certify()
+        notices.warning(f"the certified gap stalled at {gap:.2g}, above solver.tolerance")
+        return "stalled"
+
+    def _follow(self, run: Run) -> str:
+        """Record the method's iterates until it stops, and return its reason."""
+        iterates = self.method(self.problem, self.state.curves, run)
+        while self.iterations != self.settings.max_iterations:
             run.check()
-            curves, energy = next(iterates)
-            if energy > state.energy:
-                curves, energy = state.curves, state.energy
-            state = State(curves, state.history.extended(energy, time.perf_counter() - began, len(curves)))
-            if observe:
-                observe(state)
-    except (StopIteration, Stopped) as end:
-        return replace(state, stop_reason=str(end))
-    return replace(state, stop_reason="max_iterations")
+            try:
+                curves, energy = next(iterates)
+            except StopIteration as end:
+                return end.value
+            self._record(curves, energy)
+            slow = self.settings.method != "auto"
+            if self.settings.tolerance is not None and slow and self.iterations >= self.next_check:
+                self.next_check = self.iterations * _CHECK_GROWTH
+                self._certify()
+        raise Stopped("max_iterations")
+
+    def _record(self, curves: Curves, energy: float) -> None:
+        if not energy <= self.state.energy:
+            curves, energy = self.state.curves, self.state.energy
+        history = self.state.history.extended(energy, time.perf_counter() - self.began, len(curves))
+        self.state = replace(self.state, curves=curves, history=history)
+        self.iterations += 1
+        if self.observe is not None:
+            self.observe(self.state)
+
+    def _certify(self) -> float:
+        """Return the certified relative gap, or end the run if that meets the tolerance."""
+        from dpfw.certificate import lower_bound
+
+        tolerance, energy = self.settings.tolerance, self.state.energy
+        assert tolerance is not None
+        found = lower_bound(self.problem, self.state.curves, tolerance, self.run.check).value
+        bound = min(max(found or 0.0, self.state.lower_bound or 0.0), energy)
+        self.state = replace(self.state, lower_bound=bound)
+        if energy - bound <= tolerance * energy:
+            raise Stopped("tolerance")
+        return 1 - bound / energy

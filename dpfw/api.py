@@ -1,0 +1,74 @@
+"""The main job, on arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from dpfw import job
+from dpfw.assembly import CUSTOM
+from dpfw.config.files import config_from_mapping
+from dpfw.errors import InputError
+from dpfw.fidelities import Fidelity
+from dpfw.io.reading import dataset_from_arrays
+from dpfw.operators.base import Operator
+from dpfw.penalties import StepCost
+from dpfw.result import Result
+from dpfw.threads import limit_threads
+
+Keys = Mapping[str, Any]
+_BASES = {"operator": Operator, "fidelity": Fidelity, "penalty": StepCost}
+
+
+def reconstruct(
+    measurements: ArrayLike,
+    *,
+    time: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    invert: bool = False,
+    operator: Keys | Operator | None = None,
+    fidelity: Keys | Fidelity | None = None,
+    penalty: Keys | StepCost | None = None,
+    solver: Keys | None = None,
+    movie: Keys | None = None,
+    start: Result | None = None,
+    threads: int | None = None,
+) -> Result:
+    """Find the curves (x_i, h_i) that minimise F(Σ_i h_ij φ_j(x_ij)) + Σ_i Σ_j step_j.
+
+    Args:
+        measurements: (time, sample), or a movie (time, [z,] [y,] x). NaN marks a missing sample.
+        time: (time,) increasing.
+        frequencies: (time, sample, axis) or (sample, axis), in cycles per unit length.
+        weights: the fidelity's weight for each sample, shaped like `measurements`.
+        invert: the movie's spots are darker than its background.
+        operator, fidelity, penalty: the keys of that config section, or an object of your own.
+            To give keys as well, put the object under `kind`: {"kind": cost, "max_speed": 2}.
+        solver, movie: the keys of that config section.
+        start: a result whose curves are the starting point.
+        threads: the most threads to use; by default one per core.
+
+    Raises:
+        InputError: the data or a setting cannot be used.
+    """
+    if threads is not None and threads < 1:
+        raise InputError(f"threads must be at least 1, not {threads}")
+    given = {"operator": operator, "fidelity": fidelity, "penalty": penalty, "solver": solver, "movie": movie}
+    sections = {
+        name: dict(value) if isinstance(value, Mapping) else {"kind": value}
+        for name, value in given.items()
+        if value is not None
+    }
+    objects = {}
+    for name, base in _BASES.items():
+        kind = sections.get(name, {}).get("kind")
+        if isinstance(kind, base):
+            objects[name], sections[name]["kind"] = kind, CUSTOM
+        elif not isinstance(kind, str | None):
+            raise InputError(f"{name} must be a dict of keys or an instance of dpfw.{base.__name__}")
+    config = config_from_mapping(sections | {"data": {"invert": invert}})
+    for name, instance in objects.items():
+        getattr(config, name)._instance = instance
+    with limit_threads(threads):
+        return job.run(dataset_from_arrays(measurements, time, frequencies, weights), config, start=start)

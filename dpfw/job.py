@@ -1,0 +1,99 @@
+"""One reconstruction, from data and a config to a result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dpfw.assembly import Model, assemble
+from dpfw.config.schema import Config
+from dpfw.curves import Curves
+from dpfw.dataset import Dataset
+from dpfw.errors import InputError
+from dpfw.fidelities import inner
+from dpfw.history import History
+from dpfw.io.reading import fingerprint
+from dpfw.problem import Problem
+from dpfw.result import Result
+from dpfw.solver.control import StopRequest
+from dpfw.solver.loop import State, filled_settings, solve
+from dpfw.solver.warm_start import admissible
+from dpfw.threads import limit_threads
+
+Observer = Callable[[State, Callable[[], Result]], None]
+"""Called after each iteration, with a function that builds the result so far."""
+
+
+def run(
+    data: Dataset,
+    config: Config,
+    *,
+    start: Result | None = None,
+    resume: bool = False,
+    observe: Observer | None = None,
+    stop: StopRequest | None = None,
+) -> Result:
+    """Reconstruct. `start` gives the first curves; with `resume` its history is continued too."""
+    data_fingerprint = fingerprint(data)
+    if resume and start is not None and start.data_fingerprint != data_fingerprint:
+        raise InputError("cannot resume: the data has changed since the result was written")
+    with limit_threads(None):
+        model = assemble(data, config)
+        problem = model.problem
+        config = model.config.model_copy(update={"solver": filled_settings(problem, config.solver)})
+        curves, history = _starting_point(model, start, resume)
+
+        def result_of(state: State) -> Result:
+            return Result(
+                time=data.time,
+                energy=state.energy,
+                stop_reason=state.stop_reason,
+                history=state.history,
+                curves=model.to_stored(state.curves),
+                config=config,
+                figures=_figures(problem, state),
+                data=data,
+                data_fingerprint=data_fingerprint,
+                calibration=data.calibration,
+            )
+
+        def report(state: State) -> None:
+            if observe is not None:
+                observe(state, lambda: result_of(state))
+
+        state = solve(problem, config.solver, curves, history, report, stop)
+        return replace(result_of(state), tracks=model.tracks(state.curves))
+
+
+def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[Curves | None, History | None]:
+    if start is None:
+        return None, None
+    problem = model.problem
+    if (start.curves.frames, start.curves.dim) != (problem.frames, problem.dim):
+        raise InputError(
+            f"cannot start from a result of {start.curves.frames} frames in {start.curves.dim}-D: "
+            f"the data has {problem.frames} frames in {problem.dim}-D"
+        )
+    curves = admissible(problem, model.from_stored(start.curves))
+    if not resume:
+        return curves, None
+    # A history spliced from two different energies would mean nothing.
+    if not np.isclose(problem.energy(curves), start.energy, rtol=1e-6, atol=0):
+        raise InputError(
+            "cannot resume: the settings define another energy than the result's; "
+            "use it as a starting point instead"
+        )
+    return curves, start.history
+
+
+def _figures(problem: Problem, state: State) -> dict[str, float]:
+    prediction = problem.predict(state.curves)
+    # Poisson data includes a background that the prediction leaves out.
+    signal = problem.masked(problem.data - getattr(problem.fidelity, "background", 0))
+    residual, size = prediction - signal, inner(signal, signal)
+    figures = {
+        "fidelity": problem.misfit(prediction),
+        "penalty": float(problem.prices(state.curves).sum()),
+        "relative_residual": float(np.sqrt(inner(residual, residual) / size)) if size else 0.0,
+    }
+    return figures if state.lower_bound is None else figures | {"lower_bound": state.lower_bound}
