@@ -1,0 +1,115 @@
+"""Full-length curves, stored frame by frame, and their energy."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpfw.curves import Curves
+from dpfw.penalties import Transport, WassersteinFisherRao
+from dpfw.problem import Problem
+from dpfw.solver.joint import kernels
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Curves that all span every frame.
+
+    Attributes:
+        positions: (time, curve, axis).
+        roots: (time, curve) √|h|.
+        signs: (curve,) ±1.
+    """
+
+    positions: np.ndarray
+    roots: np.ndarray
+    signs: np.ndarray
+
+    @classmethod
+    def of(cls, curves: Curves) -> "Bundle":
+        masses = curves.dense_masses()
+        positions = curves.held_positions().swapaxes(0, 1).copy()
+        return cls(positions, np.sqrt(np.abs(masses)).T.copy(), np.where(masses.sum(axis=1) < 0, -1.0, 1.0))
+
+    def __len__(self) -> int:
+        return len(self.signs)
+
+    @property
+    def masses(self) -> np.ndarray:
+        """(time, curve) h, with its sign."""
+        return self.roots**2 * self.signs
+
+    def select(self, which: np.ndarray) -> "Bundle":
+        """Return the curves with these indices."""
+        return Bundle(self.positions.take(which, axis=1), self.roots.take(which, axis=1), self.signs[which])
+
+    def joined(self, other: "Bundle") -> "Bundle":
+        return Bundle(
+            np.concatenate([self.positions, other.positions], axis=1),
+            np.concatenate([self.roots, other.roots], axis=1),
+            np.concatenate([self.signs, other.signs]),
+        )
+
+    def weighted(self, weights: np.ndarray) -> "Bundle":
+        """Multiply each curve's masses by (curve,) weights, and drop those of weight 0."""
+        return Bundle(self.positions, self.roots * np.sqrt(weights), self.signs).select(np.flatnonzero(weights))
+
+
+class Landscape:
+    """A problem as the Newton steps see it, with the speed limit as a steep wall.
+
+    Both penalties have steps α Δ (r0² + r1²) / 2 + κ (r1 − r0)² + r0 r1 ψ(x1 − x0), with κ = 0 for bb.
+
+    Attributes:
+        terms: (4, step) the rows Δ, κ, the longest step and the wall's stiffness.
+        metric: (time,) about the energy's curvature in position, per unit mass. It scales the damping.
+    """
+
+    def __init__(self, problem: Problem, wall: float = 0.0) -> None:
+        penalty, intervals = problem.penalty, problem.intervals
+        assert isinstance(penalty, Transport)
+        self.problem, self.penalty = problem, penalty
+        self.alpha, self.beta = penalty.alpha, penalty.beta
+        self.balanced = penalty.balanced
+        self.lower, self.upper = problem.operator._box
+        self.feature_size = problem.operator.feature_size or float((self.upper - self.lower).max() / 32)
+        self.delta, kappa = 0.0, np.zeros_like(intervals)
+        if isinstance(penalty, WassersteinFisherRao):
+            self.delta, kappa = penalty.delta, penalty.kappa(intervals)
+        stiffness = wall * (self.beta / intervals + self.alpha * intervals / (problem.reach * self.feature_size))
+        self.terms = np.array([intervals, kappa, problem.reach, stiffness])
+        self.rent = self.alpha * problem.dwell  # (time,) the price of unit mass
+        self.metric = self.rent / self.feature_size**2
+
+    def penalty_in(self, unit: float) -> Transport:
+        """Return the penalty measured in this unit of energy."""
+        return replace(self.penalty, alpha=self.alpha / unit, beta=self.beta / unit)
+
+    def motion(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return ψ (step, curve), its gradient and its Hessian in the jump, for (time, curve, axis)."""
+        shape = (len(positions) - 1, *positions.shape[1:])
+        psi, pull, spring = np.empty(shape[:2]), np.empty(shape), np.empty((*shape, shape[2]))
+        kernels.motion(positions, self.beta, self.delta, self.terms, psi, pull, spring)
+        return psi, pull, spring
+
+    def prices(self, bundle: Bundle, psi: np.ndarray | None = None) -> np.ndarray:
+        """Return (curve,) penalties."""
+        r = bundle.roots
+        psi = self.motion(bundle.positions)[0] if psi is None else psi
+        return self.rent @ r**2 + self.terms[1] @ (r[1:] - r[:-1]) ** 2 + (r[1:] * r[:-1] * psi).sum(axis=0)
+
+    def predict(self, bundle: Bundle) -> np.ndarray:
+        if not len(bundle):
+            return np.zeros_like(self.problem.data)
+        responses = self.problem.operator._responses(bundle.positions)
+        return (bundle.masses[:, None] @ responses).reshape(self.problem.data.shape)
+
+    def energy(self, bundle: Bundle, prediction: np.ndarray) -> float:
+        return self.problem.misfit(prediction) + float(self.prices(bundle).sum())
+
+    def gram(self, columns: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        """Return Re C F'' C* (time, column, column) for columns C (time, column, sample)."""
+        stiffness = self.problem.stiffness(prediction)
+        if isinstance(stiffness, np.ndarray):
+            columns, stiffness = columns * np.sqrt(stiffness).reshape(len(columns), 1, -1), 1.0
+        real = np.ascontiguousarray(columns).view(columns.real.dtype).astype(np.float64, copy=False)
+        return (stiffness * real) @ real.swapaxes(1, 2)
