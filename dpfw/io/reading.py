@@ -1,0 +1,189 @@
+"""Read measurements from any supported file, or take them from arrays."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpfw.config.data import DataConfig
+from dpfw.dataset import Dataset
+from dpfw.errors import InputError, notices
+from dpfw.io import containers, data_file, hdf5
+from dpfw.io.arrays import Arrays, build_dataset
+from dpfw.io.containers import Container
+from dpfw.io.sources import Source, format_of, name_of, open_source, reading
+from dpfw.io.stored import Stored, blocks
+
+_USUAL_NAMES = {
+    "dataset": ("measurements",),
+    "time": ("time", "times", "t"),
+    "frequencies": ("frequencies", "frequency", "freqs", "freq"),
+    "weights": ("weights",),
+}
+_LISTERS = {"npy": containers.list_npy, "npz": containers.list_npz, "mat": containers.list_mat}
+_MOST_LISTED = 12
+
+
+def read_dataset(config: DataConfig, lazy: bool = False) -> Dataset:
+    """Read the file that `config` names, with its channel, frames and crop applied.
+
+    `invert` is left to the caller. With `lazy`, a movie stays in its file until it is sliced.
+    """
+    if not config.path:
+        raise InputError("no data: name a file with the key data, or with --data")
+    source = open_source(config.path)
+    with reading(source):
+        data = _read(source, config, lazy)
+    return replace(data, path=source.absolute() if isinstance(source, Path) else None)
+
+
+def _read(source: Source, config: DataConfig, lazy: bool) -> Dataset:
+    kind = format_of(source)
+    if kind == "hdf5":
+        return _read_hdf5(source, config, lazy)
+    if not isinstance(source, Path):
+        raise InputError("is not an HDF5 file, and only those can be piped")
+    if kind in _LISTERS:
+        return build_dataset(_choose(_LISTERS[kind](source), config), config, lazy)
+    if kind not in ("tiff", "folder"):
+        raise InputError("is not HDF5, TIFF, .npy, .npz or .mat, nor a folder of TIFF frames")
+    for key in _USUAL_NAMES:
+        if getattr(config, key) is not None:
+            raise InputError(f"data.{key} names a dataset, but TIFF files have none")
+    from dpfw.io import tiff
+
+    if kind == "folder":
+        return build_dataset(Arrays(tiff.open_folder(source)), config, lazy)
+    stored, position_used = tiff.open_tiff(source, config.position)
+    config = config.model_copy(update={"position": None}) if position_used else config
+    return build_dataset(Arrays(stored), config, lazy)
+
+
+def _read_hdf5(source: Source, config: DataConfig, lazy: bool) -> Dataset:
+    with hdf5.opened(source) as file:
+        if hdf5.format_name(file) == hdf5.RESULT:
+            raise InputError("is a dpfw result, not data")
+        named = [name.strip("/") for key in _USUAL_NAMES if (name := getattr(config, key))]
+        arrays = _choose(containers.list_hdf5(source, file, named, config.follow_links), config)
+        data = build_dataset(arrays, config, lazy)
+        return data_file.with_extras(data, file, config) if arrays.trusted else data
+
+
+def _choose(found: Container, config: DataConfig) -> Arrays:
+    """Find each array by the name in the config, or else by its usual name."""
+    named = {key: _named(found, key, name) for key in _USUAL_NAMES if (name := getattr(config, key))}
+    taken = [id(stored) for stored in named.values()]
+    rest = replace(found, arrays={name: one for name, one in found.arrays.items() if id(one) not in taken})
+    measurements = named.get("dataset") or _measurements(rest)
+    folder = measurements.name.rpartition("/")[0]
+    time, frequencies, weights = (
+        named.get(key) or _usual(rest, key, folder) for key in ("time", "frequencies", "weights")
+    )
+    file = name_of(measurements.source or Path())
+    if weights and not found.native and "weights" not in named:
+        notices.warning(f"{file}: {weights.name} is not used unless data.weights names it")
+        weights = None
+    if frequencies and not time:
+        notices.warning(f"{file}: frames are spread evenly over [0, 1], since data.time names no times")
+    return Arrays(measurements, time, frequencies, weights, found.native)
+
+
+def _listing(arrays: dict[str, Stored]) -> str:
+    shown = [f"{name} {stored.shape}" for name, stored in arrays.items()]
+    more = f" and {len(shown) - _MOST_LISTED} more" if len(shown) > _MOST_LISTED else ""
+    return ", ".join(shown[:_MOST_LISTED]) + more or "no arrays of numbers"
+
+
+def _named(found: Container, key: str, name: str) -> Stored:
+    name = name.strip("/")
+    for spelling in (name, name.replace(".", "/")):  # MATLAB writes a struct's field after a dot
+        if spelling in found.unusable:
+            raise InputError(found.unusable[spelling])
+        if spelling in found.arrays:
+            return found.arrays[spelling]
+    raise InputError(f"data.{key} is {name!r}, but the file holds {_listing(found.arrays)}")
+
+
+def _usual(found: Container, key: str, folder: str = "") -> Stored | None:
+    """Return the array with a usual name for `key`, beside the measurements or else at the top."""
+    for place in (folder, ""):
+        wanted = [f"{place}/{name}".lstrip("/").lower() for name in _USUAL_NAMES[key]]
+        names = [name for name in (*found.arrays, *found.unusable) if name.lower() in wanted]
+        if len(names) > 1:
+            raise InputError(f"{' and '.join(names)} could each be meant; choose with data.{key}")
+        if names:
+            return _named(found, key, names[0])
+    return None
+
+
+def _measurements(found: Container) -> Stored:
+    if usual := _usual(found, "dataset"):
+        return usual
+    others = {name for names in _USUAL_NAMES.values() for name in names} - {"measurements"}
+    candidates = {
+        name: stored
+        for name, stored in found.arrays.items()
+        if sum(size > 1 for size in stored.shape) > 1 and name.rpartition("/")[2].lower() not in others
+    }
+    if len(candidates) == 1 or len(found.arrays) == 1:
+        return next(iter((candidates or found.arrays).values()))
+    if candidates:
+        raise InputError(
+            f"several datasets could be the measurements: {_listing(candidates)}; choose with data.dataset "
+            "(and name any frequencies and times with data.frequencies and data.time)"
+        )
+    reasons = "".join(f"; {reason}" for reason in list(found.unusable.values())[:3])
+    raise InputError(f"has no measurements: it holds {_listing(found.arrays)}{reasons}")
+
+
+def dataset_from_arrays(
+    measurements: Any, time: Any = None, frequencies: Any = None, weights: Any = None
+) -> Dataset:
+    """Check arrays as those of a file are checked.
+
+    Times default to frame numbers, or with frequencies to even steps over [0, 1]. Frames of
+    differing length may come as lists of arrays, and are padded with NaN.
+    """
+    given = {"time": time, "frequencies": frequencies, "weights": weights}
+    others = {name: _in_memory(values, name) for name, values in given.items() if values is not None}
+    return build_dataset(
+        Arrays(_in_memory(measurements, "measurements"), trusted=True, **others), DataConfig()
+    )
+
+
+def _in_memory(values: Any, name: str) -> Stored:
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+        elif isinstance(values, list | tuple) and len({np.shape(frame)[:1] for frame in values}) > 1:
+            values = _ragged(values, name)
+        return Stored.of(np.asarray(values), name)
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(f"{name} is not an array of numbers with one shape") from error
+
+
+def _ragged(frames: Any, name: str) -> np.ndarray:
+    frames = [np.asarray(frame) for frame in frames]
+    longest = max(frames, key=len)
+    if longest.ndim > 1 and name != "frequencies":
+        raise ValueError("the frames of a movie must share a shape")
+    padded = np.full((len(frames), *longest.shape), np.nan, np.result_type(float, *frames))
+    for row, frame in zip(padded, frames, strict=True):
+        row[: len(frame)] = frame.reshape(len(frame), *longest.shape[1:])
+    return padded
+
+
+def fingerprint(data: Dataset) -> str:
+    """Return a hash of all that the energy depends on. A lazy movie is read piece by piece."""
+    digest = hashlib.sha256()
+    for values in (data.time, data.measurements, data.frequencies, data.weights):
+        if values is None:
+            digest.update(b"none")
+            continue
+        dtype = values.dtype.newbyteorder("<")
+        digest.update(f"{dtype.str}{[int(size) for size in values.shape]}".encode())
+        for block in blocks(values):
+            digest.update(np.ascontiguousarray(block, dtype).data)
+    return digest.hexdigest()

@@ -1,0 +1,144 @@
+"""Arrays that stay in their files until they are sliced."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dpfw import limits
+from dpfw.errors import InputError
+from dpfw.io.sources import Source, reading
+
+Box = tuple[slice, ...]
+"""One slice for each axis, with a start, a stop and no step."""
+
+_BLOCK_SAMPLES = 2**22
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array as a file holds it.
+
+    Attributes:
+        read: returns a box of the array. It opens the file anew each time and can be pickled, so
+            that other threads and processes may call it.
+        labels: the file's own letter for each axis, with Q for none; "" if it labels no axis.
+        calibration: as in a Dataset.
+        matlab: it was written by MATLAB, whose users often put time last.
+    """
+
+    source: Source | None
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Box], np.ndarray]
+    labels: str = ""
+    calibration: dict[str, float | str] = field(default_factory=dict)
+    matlab: bool = False
+
+    @classmethod
+    def of(cls, values: np.ndarray, name: str, source: Source | None = None) -> "Stored":
+        return cls(source, name, values.shape, values.dtype, partial(np.ndarray.__getitem__, values))
+
+    def whole(self, limit: int) -> np.ndarray:
+        limits.require(math.prod(self.shape), limit, f"values in {self.name}")
+        return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
+
+
+def working_type(dtype: np.dtype, name: str) -> np.dtype:
+    """Return the nearest type that the kernels take, in this machine's byte order."""
+    if dtype.kind not in "biufc":
+        raise InputError(f"{name} should hold numbers, not {dtype}")
+    if dtype.kind == "f":
+        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    return np.dtype({"b": "u1", "c": "c16"}.get(dtype.kind, f"{dtype.kind}{dtype.itemsize}"))
+
+
+@dataclass(frozen=True)
+class LazyArray:
+    """A box of a stored array, with its axes put in order. Indexing reads only what is asked for.
+
+    Attributes:
+        box: the part in use, along the stored axes.
+        order: the stored axis behind each axis of this array. Along any other, the box has length 1.
+        grey: a stored axis of colours that should be equal. They are compared, and one is kept.
+    """
+
+    stored: Stored
+    box: Box
+    order: tuple[int, ...]
+    grey: int | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.box[axis].stop - self.box[axis].start for axis in self.order)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_type(self.stored.dtype, self.stored.name)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.order)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """Take integers and slices, and for the first axis also an array of indices."""
+        index = index if isinstance(index, tuple) else (index,)
+        at = next((at for at, part in enumerate(index) if part is Ellipsis), len(index))
+        rest = index[at + 1 :]
+        index = (*index[:at], *[slice(None)] * (self.ndim - at - len(rest)), *rest)
+        if not isinstance(index[0], int | np.integer) and getattr(index[0], "step", 0) not in (None, 1):
+            frames = np.arange(len(self))[index[0]]
+            return np.concatenate([self[(slice(at, at + 1), *index[1:])] for at in frames] or [self[:0]])
+        box, inside = list(self.box), []
+        for axis, size, part in zip(self.order, self.shape, index, strict=True):
+            picked = range(size)[part]
+            ends = sorted([picked] * 2 if isinstance(picked, int) else [*picked[:1], *picked[-1:]]) or [0, -1]
+            box[axis] = slice(box[axis].start + ends[0], box[axis].start + ends[1] + 1)
+            inside.append(0 if isinstance(picked, int) else slice(None, None, picked.step))
+        return replace(self, box=tuple(box))._load()[tuple(inside)]
+
+    def _load(self) -> np.ndarray:
+        limits.require(self.size, limits.LOADED_SAMPLES, "samples at once", "data.frames or data.crop")
+        if not self.size:
+            return np.empty(self.shape, self.dtype)
+        if self.stored.source is None:
+            return self._arranged(self.stored.read(self.box))
+        with reading(self.stored.source):
+            return self._arranged(self.stored.read(self.box))
+
+    def _arranged(self, values: np.ndarray) -> np.ndarray:
+        if self.grey is not None:
+            first = values.take([0], self.grey)
+            if ((values != first) & (first == first)).any():
+                raise InputError(
+                    f"has the axes {self.stored.labels} {self.stored.shape}, and its colours differ; "
+                    "choose one with data.channel"
+                )
+            values = first
+        others = [axis for axis in range(values.ndim) if axis not in self.order]
+        values = values.transpose(*self.order, *others).reshape(self.shape)
+        values = np.ascontiguousarray(values, self.dtype)
+        if values.dtype.kind in "fc" and any(np.isinf(block).any() for block in blocks(values)):
+            raise InputError(f"{self.stored.name} holds an infinity; mark a missing sample with NaN")
+        return values
+
+
+def blocks(array: Any) -> Iterator[np.ndarray]:
+    """Yield a loaded or lazy array a few frames at a time."""
+    step = max(1, _BLOCK_SAMPLES // max(1, math.prod(array.shape[1:])))
+    for start in range(0, array.shape[0], step):
+        yield np.asarray(array[start : start + step])

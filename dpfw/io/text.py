@@ -1,0 +1,46 @@
+"""Text files, in the encodings that editors and spreadsheets save."""
+
+import codecs
+import re
+from pathlib import Path
+
+from dpfw import limits
+from dpfw.errors import InputError, notices
+from dpfw.io.sources import Source, name_of, reading
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(source: Source, limit: int) -> str:
+    """Return a file of at most `limit` bytes as text, with "\\n" between its lines."""
+    with reading(source):
+        if isinstance(source, Path):
+            limits.require(source.stat().st_size, limit, "bytes of text")
+            with source.open("rb") as stream:
+                raw = stream.read(limit + 1)
+        else:
+            raw = source.getvalue()
+        limits.require(len(raw), limit, "bytes of text")
+        text = _decode(raw, name_of(source))
+    # Some editors end a file with Ctrl-Z, and some add a second byte-order mark.
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _decode(raw: bytes, name: str) -> str:
+    encoding = next((encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding or b"\0" in raw:
+            raise InputError("is not a text file, or is truncated") from None
+        line = raw.count(b"\n", 0, error.start) + 1
+    # Keys and numbers are ASCII, which every code page shares: only names and comments can suffer.
+    notices.warning(f"{name}, line {line}: not UTF-8, so read as Windows-1252")
+    return raw.decode("cp1252", errors="replace")

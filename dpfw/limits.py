@@ -1,0 +1,31 @@
+"""Limits of size. Each is checked before anything is allocated, and stated in docs/limits.md."""
+
+from dpfw.errors import InputError
+
+CONFIG_BYTES = 2**20
+CONFIG_VALUES = 200_000  # after aliases are expanded
+CONFIG_DEPTH = 32
+FRAMES = 10**8
+FRAME_SAMPLES = 2**30
+LOADED_SAMPLES = 2**32  # of one array that is read whole
+FOURIER_SAMPLES = 2**27  # over all frames
+TRUTH_BYTES = 2**30
+CURVE_POINTS = 2 * 10**8
+
+
+def require(amount: float, limit: float, what: str, key: str | None = None) -> None:
+    """Refuse an `amount` above `limit`.
+
+    Args:
+        amount: the estimate.
+        limit: the most that is allowed.
+        what: a plural noun phrase for what is counted, such as "nodes in the mesh".
+        key: the config key or keys that reduce the amount, if any do.
+    """
+    if amount > limit:
+        advice = f"; change {key}" if key else ""
+        raise InputError(f"{_count(amount)} {what} is past the limit of {_count(limit)}{advice}")
+
+
+def _count(amount: float) -> str:
+    return f"{amount:,.0f}" if amount < 1e12 else f"{min(amount, 1e300):.1e}"
