@@ -47,6 +47,27 @@ class Curves:
         return cls(lit.shape[1], first, _offsets(span.sum(axis=1)), points, masses[span].astype(np.float64))
 
     @classmethod
+    def from_points(
+        cls, frames: int, label: np.ndarray, frame: np.ndarray, positions: np.ndarray, masses: np.ndarray
+    ) -> "Curves":
+        """Group points by label, in the labels' order; a curve is dark in the frames that it skips.
+
+        No two points may share a label and a frame.
+        """
+        owner = np.unique(label, return_inverse=True)[1]
+        count = owner.max(initial=-1) + 1
+        first, last = np.full(count, frames), np.zeros(count, np.int64)
+        np.minimum.at(first, owner, frame)
+        np.maximum.at(last, owner, frame)
+        offsets = _offsets(last - first + 1)
+        slot = offsets[owner] + frame - first[owner]
+        given, all_masses = np.zeros(offsets[-1], np.int64), np.zeros(offsets[-1])
+        given[slot], all_masses[slot] = slot, masses
+        all_positions = np.zeros((offsets[-1], positions.shape[1]))
+        all_positions[slot] = positions
+        return cls(frames, first, offsets, all_positions[np.maximum.accumulate(given)], all_masses)
+
+    @classmethod
     def concatenate(cls, parts: Sequence["Curves"]) -> "Curves":
         """Join one or more sets of curves of the same problem."""
         return cls(

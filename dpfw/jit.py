@@ -30,3 +30,13 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """Like `kernel`, but free to reorder arithmetic. It must never meet a NaN or an infinity."""
     return _compile(function, fastmath=True)
+
+
+def bare_kernel(function: Function) -> Function:
+    """A `vector_kernel` that allocates nothing, and so need not count references to its arrays."""
+    return _compile(function, fastmath=True, _nrt=False)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A `bare_kernel` that only other kernels call. With no wrapper for Python it compiles sooner."""
+    return _compile(function, fastmath=True, _nrt=False, no_cpython_wrapper=True)

@@ -81,7 +81,7 @@ def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[C
     if not np.isclose(problem.energy(curves), start.energy, rtol=1e-6, atol=0):
         raise InputError(
             "cannot resume: the settings define another energy than the result's; "
-            "use it as a starting point instead"
+            "use it as a starting point (--start) instead"
         )
     return curves, start.history
 

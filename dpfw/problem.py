@@ -86,7 +86,11 @@ class Problem:
         return stiffness if self.present is None else stiffness * self.present
 
     def prices(self, curves: Curves) -> np.ndarray:
-        """Return (curve,) penalties, with the steps out of and into the dark at each span's ends."""
+        """Return (curve,) penalties."""
+        return np.bincount(curves.curve_of_point, self.point_prices(curves), len(curves))
+
+    def point_prices(self, curves: Curves) -> np.ndarray:
+        """Return (point,) the cost of the step from each point; a first point adds that out of the dark."""
         x, r = curves.positions, np.sqrt(np.abs(curves.masses))
         frame, owner = curves.frame_of_point, curves.curve_of_point
         heads, tails = curves.offsets[:-1], curves.offsets[1:] - 1
@@ -97,7 +101,7 @@ class Problem:
         r1 = np.concatenate([r[inner + 1], r[born], np.zeros(len(dying))])
         step = np.concatenate([frame[inner], frame[born] - 1, frame[dying]])
         costs = self.penalty.cost(x[start], r0, x[end], r1, self.intervals[step])
-        return np.bincount(owner[start], costs, len(curves))
+        return np.bincount(start, costs, len(r))
 
     def energy(self, curves: Curves) -> float:
         return self.misfit(self.predict(curves)) + float(self.prices(curves).sum())

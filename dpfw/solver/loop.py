@@ -69,7 +69,7 @@ def solve(
     observe: Callable[[State], None] | None = None,
     stop: StopRequest | None = None,
 ) -> State:
-    """Minimise the energy from `start`, continuing `history`. `observe` sees every iteration.
+    """Minimise the energy from `start`, continuing `history`. `observe` sees every state, the first too.
 
     `max_iterations` and `time_limit` count from this call.
     """
@@ -79,6 +79,8 @@ def solve(
         if reason := obstacle(problem):
             raise InputError(f"solver.tolerance needs a certificate, and there is none: {reason}")
     driver = _Driver(problem, settings, start, history, observe, stop or StopRequest())
+    if observe is not None:
+        observe(driver.state)
     try:
         reason = driver.run_to_the_end()
     except Stopped as stopped:

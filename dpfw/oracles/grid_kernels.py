@@ -1,0 +1,297 @@
+"""The kernels of `grid`: min-plus passes on vectors of nodes, and tracing.
+
+A node can be the best source only for targets at which neither of its neighbours beats it, and its
+slopes tell which those are. Where w is smooth, a vector of nodes shares a few such shifts however
+fine the grid is. So a pass is exact, and linear in the nodes.
+"""
+
+import numpy as np
+from numba import float32
+
+from dpfw.jit import bare_kernel, inner_kernel
+from dpfw.oracles.lanes import LANES, greatest, least, lesser, load, minus, over, plus, spread, store, times
+
+_ROUNDING = 0.51  # half a node, and a margin for float32
+
+
+@inner_kernel
+def _shifts(
+    w: np.ndarray, before: int, at: int, after: int, kappa: float, bend: float, limit: int
+) -> tuple[int, int]:
+    """Return the least and greatest shift at which a node of the vector w[at:] can be the best source.
+
+    An end node is its own outer neighbour, which rightly lets in every shorter shift.
+    """
+    left, here, right = load(w, before), load(w, at), load(w, after)
+    behind, ahead = minus(here, left), minus(right, here)
+    if kappa > 0:
+        # Bounds on the slopes of −log(κ − w). The top is a hair above κ, since w can round to κ.
+        top = spread(kappa * 1.000001)
+        behind, ahead = over(behind, minus(top, left)), over(ahead, minus(top, right))
+    low, high = least(behind) * (0.5 / bend), greatest(ahead) * (0.5 / bend)
+    if kappa > 0:
+        # The quartic term shortens shifts, which widens the range on the side nearer to 0.
+        if low > 0:
+            low /= 1 + bend * (low + 1) ** 2 / 3
+        if high < 0:
+            high /= 1 + bend * (high - 1) ** 2 / 3
+    low, high = min(max(low - _ROUNDING, -limit), limit), min(max(high + _ROUNDING, -limit), limit)
+    return int(np.ceil(low)), int(np.floor(high))
+
+
+@inner_kernel
+def _gather(
+    w: np.ndarray, out: np.ndarray, at: int, stride: int, low: int, high: int, a: np.ndarray, g: np.ndarray
+) -> None:
+    """Set the vector out[at:] to the least a[|k|] + g[|k|] w[at − k · stride:] for k = 0 and low ≤ k ≤ high."""
+    best = load(w, at)
+    for k in range(low, high + 1):
+        far = np.uint64(abs(k))
+        best = lesser(best, plus(spread(a[far]), times(spread(g[far]), load(w, at - k * stride))))
+    store(out, at, best)
+
+
+@inner_kernel
+def _along_rows(
+    w: np.ndarray,
+    out: np.ndarray,
+    ranges: np.ndarray,
+    length: int,
+    pitch: int,
+    kappa: float,
+    bend: float,
+    limit: int,
+    a: np.ndarray,
+    g: np.ndarray,
+) -> None:
+    """Pass along x, where a shift moves a vector across its neighbours."""
+    blocks = pitch // LANES - 2
+    for row in range(LANES, len(w), pitch):
+        # Copies of the end nodes never win, since the nodes themselves are nearer.
+        store(w, row - LANES, spread(w[row]))
+        store(w, row + length, spread(w[row + length - 1]))
+        store(w, row + blocks * LANES, spread(w[row + length - 1]))
+        for block in range(blocks):
+            ranges[0, block], ranges[1, block] = limit, -limit
+        for block in range(blocks):
+            at = row + block * LANES
+            low, high = _shifts(w, at - 1, at, at + 1, kappa, bend, limit)
+            for target in range(max(block + low // LANES, 0), min(block + (high - 1) // LANES + 2, blocks)):
+                apart = (target - block) * LANES
+                ranges[0, target] = min(ranges[0, target], max(low, apart - LANES + 1))
+                ranges[1, target] = max(ranges[1, target], min(high, apart + LANES - 1))
+        for block in range(blocks):
+            _gather(w, out, row + block * LANES, 1, ranges[0, block], ranges[1, block], a, g)
+
+
+@inner_kernel
+def _across_rows(
+    w: np.ndarray,
+    out: np.ndarray,
+    ranges: np.ndarray,
+    length: int,
+    stride: int,
+    pitch: int,
+    kappa: float,
+    bend: float,
+    limit: int,
+    a: np.ndarray,
+    g: np.ndarray,
+) -> None:
+    """Pass along y or z, one column of vectors at a time."""
+    first, last = ranges[0], ranges[1]  # of the sources that can win each target
+    for slab in range(0, len(w), length * stride):
+        for row in range(slab, slab + stride, pitch):
+            for column in range(row + LANES, row + pitch - LANES, LANES):
+                for i in range(length):
+                    first[i], last[i] = length, -1
+                for i in range(length):
+                    at = column + i * stride
+                    before, after = at - stride * (i > 0), at + stride * (i < length - 1)
+                    low, high = _shifts(w, before, at, after, kappa, bend, limit)
+                    nearest, furthest = min(max(i + low, 0), length - 1), min(max(i + high, 0), length - 1)
+                    first[furthest], last[nearest] = min(first[furthest], i), i
+                for i in range(length - 2, -1, -1):
+                    first[i] = min(first[i], first[i + 1])
+                source = -1
+                for i in range(length):
+                    source = max(source, last[i])
+                    _gather(
+                        w,
+                        out,
+                        column + i * stride,
+                        stride,
+                        max(i - source, -limit),
+                        min(i - first[i], limit),
+                        a,
+                        g,
+                    )
+
+
+@inner_kernel
+def _carried(s: float, kappa: float, floor: float) -> float:
+    """Return w: what a curve's past costs once its last mass is chosen freely."""
+    if kappa == 0:
+        return s
+    s = max(s, float32(floor - float32(1)) * kappa)
+    return kappa * s / (kappa + s)
+
+
+@bare_kernel
+def sweep(
+    costs: np.ndarray,
+    values: np.ndarray,
+    w: np.ndarray,
+    spare: np.ndarray,
+    ranges: np.ndarray,
+    shape: np.ndarray,
+    kappa: np.ndarray,
+    bend: np.ndarray,
+    limit: np.ndarray,
+    a: np.ndarray,
+    g: np.ndarray,
+    backward: bool,
+    floor: float,
+) -> bool:
+    """Fill values (time, node). `w` and `spare` are zeroed frames with padded rows."""
+    frames, rows, length = len(costs), shape[0] * shape[1], shape[2]
+    pitch, floored = len(w) // rows, False
+    for done in range(frames):
+        frame = frames - 1 - done if backward else done
+        step = min(max(frame - 1 if backward else frame, 0), frames - 2)
+        cost, value = costs[frame], values[frame]
+        lowest, stiffness = float32(1e30), float32(kappa[step])
+        for row in range(rows):
+            # Unsigned, because numba's test for negative indices would stop the loop vectorising.
+            plain, padded = np.uint64(row * length), np.uint64(row * pitch + LANES)
+            for i in range(np.uint64(length)):
+                s = cost[plain + i] + w[padded + i]
+                value[plain + i], lowest = s, min(lowest, s)
+                w[padded + i] = _carried(s, stiffness, float32(floor))
+        if done == frames - 1:
+            break
+        floored |= stiffness > 0 and lowest < (floor - 1) * stiffness
+        _along_rows(
+            w,
+            spare,
+            ranges,
+            length,
+            pitch,
+            kappa[step],
+            bend[step, 2],
+            limit[step, 2],
+            a[step, 2],
+            g[step, 2],
+        )
+        w, spare, stride = spare, w, pitch
+        for axis in range(1, -1, -1):
+            if limit[step, axis] > 0:
+                _across_rows(
+                    w,
+                    spare,
+                    ranges,
+                    shape[axis],
+                    stride,
+                    pitch,
+                    kappa[step],
+                    bend[step, axis],
+                    limit[step, axis],
+                    a[step, axis],
+                    g[step, axis],
+                )
+                w, spare = spare, w
+            stride *= shape[axis]
+    return floored
+
+
+@inner_kernel
+def _best_source(
+    s: np.ndarray,
+    lowest: float,
+    node: int,
+    shape: np.ndarray,
+    kappa: float,
+    limit: np.ndarray,
+    a: np.ndarray,
+    g: np.ndarray,
+    floor: float,
+) -> int:
+    """Return the node of the neighbouring frame's values s from which `node` is best reached."""
+    z, y, x = node // (shape[1] * shape[2]), node // shape[2] % shape[1], node % shape[2]
+    bottom, best, source = _carried(lowest, kappa, floor), _carried(s[node], kappa, floor), node
+    # Shifts go 0, −1, 1, −2, ...: a loop ends once even the frame's lowest value cannot win.
+    for turn_z in range(2 * limit[0] + 1):
+        kz = (turn_z + 1) // 2
+        az, gz, sz = a[0, kz], g[0, kz], z - kz if turn_z % 2 else z + kz
+        if az + gz * bottom >= best:
+            break
+        for turn_y in range(2 * limit[1] + 1 if 0 <= sz < shape[0] else 0):
+            ky = (turn_y + 1) // 2
+            ay, gy, sy = az + gz * a[1, ky], gz * g[1, ky], y - ky if turn_y % 2 else y + ky
+            if ay + gy * bottom >= best:
+                break
+            for turn_x in range(2 * limit[2] + 1 if 0 <= sy < shape[1] else 0):
+                kx = (turn_x + 1) // 2
+                ax, gx, sx = ay + gy * a[2, kx], gy * g[2, kx], x - kx if turn_x % 2 else x + kx
+                if ax + gx * bottom >= best:
+                    break
+                if 0 <= sx < shape[2]:
+                    other = (sz * shape[1] + sy) * shape[2] + sx
+                    value = ax + gx * _carried(s[other], kappa, floor)
+                    if value < best:
+                        best, source = value, other
+    return source
+
+
+@bare_kernel
+def trace(
+    forward: np.ndarray,
+    backward: np.ndarray,
+    forward_lowest: np.ndarray,
+    backward_lowest: np.ndarray,
+    shape: np.ndarray,
+    kappa: np.ndarray,
+    limit: np.ndarray,
+    a: np.ndarray,
+    g: np.ndarray,
+    floor: float,
+    seeds: np.ndarray,
+    paths: np.ndarray,
+) -> int:
+    """Fill paths (path, time) from the seeds, and return how many there are."""
+    count, frames = 0, len(forward)
+    for seed in range(len(seeds)):
+        start, node = seeds[seed, 0], seeds[seed, 1]
+        taken = False
+        for path in range(count):
+            stride, apart = forward.shape[1], 0
+            for axis in range(3):
+                stride //= shape[axis]
+                apart = max(
+                    apart, abs((node // stride) % shape[axis] - (paths[path, start] // stride) % shape[axis])
+                )
+            taken |= apart <= 1
+        if taken:
+            continue
+        paths[count, start] = node
+        for done in range(frames - 1):
+            past = done < start
+            frame = start - 1 - done if past else done + 1
+            step, known = (frame, frame + 1) if past else (frame - 1, frame - 1)
+            s = forward[frame] if past else backward[frame]
+            lowest = forward_lowest[frame] if past else backward_lowest[frame]
+            paths[count, frame] = _best_source(
+                s,
+                lowest,
+                paths[count, known],
+                shape,
+                float32(kappa[step]),
+                limit[step],
+                a[step],
+                g[step],
+                float32(floor),
+            )
+        count += 1
+        if count == len(paths):
+            break
+    return count
