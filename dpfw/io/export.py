@@ -1,0 +1,102 @@
+"""Write tracks for other programs: CSV, ISBI 2012 XML and GEFF."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from dpfw.errors import InputError
+from dpfw.io.atomic import replacing
+from dpfw.io.sources import STREAM
+from dpfw.io.tables import columns, exported_tracks
+from dpfw.result import Result
+
+Table = dict[str, np.ndarray]
+
+_NOT_IN_XML = "[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
+_GEFF_UNITS = {
+    "Å": "angstrom",
+    "nm": "nanometer",
+    "µm": "micrometer",
+    "mm": "millimeter",
+    "cm": "centimeter",
+    "m": "meter",
+    "ns": "nanosecond",
+    "µs": "microsecond",
+    "ms": "millisecond",
+    "s": "second",
+    "min": "minute",
+    "h": "hour",
+}
+
+
+def export(result: Result, path: str | Path) -> None:
+    """Write the tracks atomically, in the format that the suffix names; "-" is CSV on standard output."""
+    writers = {".csv": _write_csv, ".xml": _write_isbi, ".geff": _write_geff}
+    suffix = ".csv" if str(path) == STREAM else Path(path).suffix.lower()
+    if suffix not in writers:
+        raise InputError(f"cannot export to {path}: the name should end in .csv, .xml or .geff")
+    table = columns(exported_tracks(result))
+    with replacing(path) as temporary:
+        writers[suffix](table, result, temporary)
+
+
+def _write_csv(table: Table, result: Result, path: Path) -> None:
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
+    with path.open("w", encoding="ascii", newline="") as stream:
+        stream.write(",".join(table) + "\n")
+        stream.writelines(",".join(map(repr, row)) + "\n" for row in rows)
+
+
+def _write_isbi(table: Table, result: Result, path: Path) -> None:
+    root = ElementTree.Element("root")
+    scenario = re.sub(_NOT_IN_XML, "\ufffd", Path(result.config.data.path or "").name)
+    contest = ElementTree.SubElement(root, "TrackContestISBI2012", SNR="?", density="?", scenario=scenario)
+    zeros = np.zeros(len(table["x"]))
+    values = (table.get(name, zeros).tolist() for name in ("particle", "frame", "x", "y", "z"))
+    previous = None
+    for particle, *point in zip(*values, strict=True):
+        if particle != previous:
+            track, previous = ElementTree.SubElement(contest, "particle"), particle
+        ElementTree.SubElement(track, "detection", dict(zip("txyz", map(repr, point), strict=True)))
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(path, encoding="UTF-8", xml_declaration=True)
+
+
+def _write_geff(table: Table, result: Result, path: Path) -> None:
+    """One node for each row, and an edge to the next row of the same particle."""
+    try:
+        from geff import GeffMetadata
+        from geff.core_io import write_arrays
+    except ImportError:
+        raise InputError("writing GEFF needs the geff package: pip install geff") from None
+    nodes = np.arange(len(table["x"]), dtype=np.uint64)
+    continued = nodes[:-1][np.diff(table["particle"]) == 0]
+    metadata = GeffMetadata.model_validate(
+        {
+            "directed": True,
+            "axes": [_geff_axis(name, result) for name in ("frame", "z", "y", "x") if name in table],
+            "node_props_metadata": {},
+            "edge_props_metadata": {},
+            "track_node_props": {"tracklet": "particle"},
+        }
+    )
+    write_arrays(
+        path,
+        node_ids=nodes,
+        node_props={name: {"values": values, "missing": None} for name, values in table.items()},
+        edge_ids=np.column_stack([continued, continued + 1]),
+        edge_props={},
+        metadata=metadata,
+    )
+
+
+def _geff_axis(name: str, result: Result) -> dict[str, str | float]:
+    is_time = name == "frame"
+    axis: dict[str, str | float] = {"name": name, "type": "time" if is_time else "space"}
+    if is_time or result.tracks is not None:  # only a movie has pixels
+        axis["unit"] = "frame" if is_time else "pixel"
+    scale = result.calibration.get({"frame": "frame_interval", "z": "z_step"}.get(name, "pixel_size"))
+    unit = _GEFF_UNITS.get(str(result.calibration.get("time_unit" if is_time else "length_unit")))
+    return axis | {"scale": scale, "scaled_unit": unit} if scale and unit else axis

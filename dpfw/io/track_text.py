@@ -1,0 +1,211 @@
+"""Detections as CSV and ISBI XML hold them: cells of text, each row with its line."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from xml.parsers import expat
+
+import numpy as np
+
+from dpfw.errors import InputError
+
+# The names that trackpy, TrackMate, napari and MosaicSuite use. The first that is present wins.
+_COLUMNS = {
+    "frame": ("frame", "frames", "framenumber", "t"),
+    "particle": ("particle", "particleid", "trackid", "track", "trajectory", "id"),
+    "x": ("x", "positionx"),
+    "y": ("y", "positiony"),
+    "z": ("z", "positionz"),
+    "mass": ("mass",),
+}
+_REQUIRED = ("frame", "particle", "x")
+_MOST_TITLE_LINES = 100
+_UNIT = r"[(\[](.*)[)\]]$"
+_OWN_UNITS = {"", "px", "pix", "pixel", "pixels", "voxel", "voxels", "frame", "frames", "index", "#"}
+_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+
+
+@dataclass
+class Detections:
+    """Rows of text.
+
+    Attributes:
+        cells: for each column found, one text per row.
+        lines: the line of each row.
+        usual_decimal: the mark that is a decimal one if the numbers leave it open.
+    """
+
+    cells: dict[str, list[str]]
+    lines: list[int] = field(default_factory=list)
+    usual_decimal: str = "."
+
+    def refusal(self, row: int, cause: str) -> InputError:
+        return InputError(f"line {self.lines[row]}: {cause}")
+
+    def numbers(self) -> dict[str, np.ndarray]:
+        """Return every column but the particles' labels, with NaN for a blank."""
+        texts = {name: cells for name, cells in self.cells.items() if name != "particle"}
+        if self.usual_decimal == ".":
+            try:
+                return {name: np.array(cells, np.float64) for name, cells in texts.items()}
+            except ValueError:
+                pass  # blanks, commas, or a mistake to be found
+        texts = {name: [_bare(cell) for cell in cells] for name, cells in texts.items()}
+        decimal = self._decimal_mark(texts)
+        return {
+            name: np.array([self._number(row, name, cell, decimal) for row, cell in enumerate(cells)])
+            for name, cells in texts.items()
+        }
+
+    def _decimal_mark(self, texts: dict[str, list[str]]) -> str:
+        """Find the mark from any number that cannot be read with thousands, as 1,234 can."""
+        doubtful: dict[str, tuple[int, str]] = {}
+        for cells in texts.values():
+            for row, cell in enumerate(cells):
+                if marks := re.findall("[.,]", cell):
+                    if not _in_thousands(cell, marks[-1]):
+                        return marks[-1]
+                    doubtful.setdefault(marks[-1], (row, cell))
+        if "," in doubtful and ("." in doubtful or self.usual_decimal == "."):
+            row, cell = doubtful[","]
+            raise self.refusal(
+                row, f"{cell} may have a decimal comma or thousands; write decimal points only"
+            )
+        return "," if "," in doubtful else "."
+
+    def _number(self, row: int, name: str, cell: str, decimal: str) -> float:
+        if cell.lower() in _BLANKS:
+            return np.nan
+        whole, mark, fraction = cell.partition(decimal)
+        other = "," if decimal == "." else "."
+        if _in_thousands(whole, other):
+            whole = whole.replace(other, "")
+        if other in whole:
+            raise self.refusal(
+                row, f"{name} is {cell[:30]!r}, but other numbers have {decimal!r} as decimal mark"
+            )
+        try:
+            return float(f"{whole}.{fraction}" if mark else whole)
+        except ValueError:
+            raise self.refusal(row, f"{name} is {cell[:30]!r}, which is not a number") from None
+
+
+def _bare(cell: str) -> str:
+    """Undo typography: wide digits, the minus sign, thousands set off by spaces or apostrophes."""
+    cell = unicodedata.normalize("NFKC", cell).replace("−", "-").strip().lstrip("'")
+    return re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", cell)
+
+
+def _in_thousands(cell: str, mark: str) -> bool:
+    return re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+", cell) is not None
+
+
+def _check_unit(name: str, unit: str, line: int) -> None:
+    if name not in ("particle", "mass") and unit.strip().lower() not in _OWN_UNITS:
+        raise InputError(f"line {line}: {name} is in {unit}, but a truth should be in pixels and frames")
+
+
+def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line and cells of each row that is not empty."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: {error}") from None
+
+
+def _header(cells: list[str], line: int) -> dict[str, int] | None:
+    """Return the index of each known column, or None if this row is not the header."""
+    names = [re.sub(r"[\W_]", "", re.sub(_UNIT, "", cell).lower()) for cell in cells]
+    found = {
+        column: names.index(name)
+        for column, spellings in _COLUMNS.items()
+        if (name := next((name for name in spellings if name in names), None))
+    }
+    if not all(column in found for column in _REQUIRED):
+        return None
+    for column, index in found.items():
+        if names.count(names[index]) > 1:
+            raise InputError(f"line {line}: two columns are named {cells[index]}")
+        if unit := re.search(_UNIT, cells[index]):
+            _check_unit(column, unit[1], line)
+    return found
+
+
+def read_csv(text: str) -> Detections:
+    """Find the header below any title, and with it the delimiter."""
+    for delimiter in ",;\t| ":
+        rows = _rows(text, delimiter)
+        for line, cells in islice(rows, _MOST_TITLE_LINES):
+            if columns := _header(cells, line):
+                found = Detections({name: [] for name in columns}, [], "," if delimiter == ";" else ".")
+                _add_rows(found, rows, columns, cells)
+                return found
+    first = text.strip().partition("\n")[0][:60]
+    raise InputError(f"has no header with the columns frame, particle and x; it begins {first!r}")
+
+
+def _add_rows(
+    found: Detections, rows: Iterator[tuple[int, list[str]]], columns: dict[str, int], header: list[str]
+) -> None:
+    for line, cells in rows:
+        if cells == header or (cells[0].startswith("#") and columns["particle"] != 0):
+            continue
+        if any(cells[len(header) :]):
+            raise InputError(
+                f"line {line}: {len(cells)} values under {len(header)} columns; "
+                "decimal commas need semicolons between the values"
+            )
+        cells += [""] * (len(header) - len(cells))
+        if not found.lines and not any(re.search(r"\d", cells[index]) for index in columns.values()):
+            for name, index in columns.items():  # TrackMate adds rows of titles and of units
+                if unit := re.fullmatch(_UNIT, cells[index]):
+                    _check_unit(name, unit[1], line)
+            continue
+        found.lines.append(line)
+        for name, index in columns.items():
+            found.cells[name].append(cells[index])
+
+
+def read_isbi(text: str) -> Detections:
+    """Read `particle` elements that hold `detection` elements with the attributes t, x, y and z."""
+    found = Detections({name: [] for name in ("frame", "particle", "x", "y", "z")})
+    parser = expat.ParserCreate()
+    seen = {"particle": 0, "trackcontestisbi2012": 0, "tracks": 0}
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        tag, line = tag.rpartition(":")[2].lower(), parser.CurrentLineNumber + skipped
+        values = {name.rpartition(":")[2].lower(): value for name, value in attributes.items()}
+        if tag in seen:
+            seen[tag] += 1
+            _check_unit("x", values.get("spaceunits", ""), line)
+        elif tag == "detection":
+            if not (seen["particle"] and "t" in values and "x" in values):
+                raise InputError(f"line {line}: a detection needs a particle around it, and t and x")
+            found.lines.append(line)
+            values |= {"frame": values["t"], "particle": str(seen["particle"])}
+            for name, cells in found.cells.items():
+                cells.append(values.get(name, ""))
+
+    def refuse_entity(*_: object) -> None:
+        raise InputError(f"line {parser.CurrentLineNumber + skipped}: XML entities are not allowed")
+
+    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
+    skipped = text[: text.index("<")].count("\n")
+    try:
+        parser.Parse(text.lstrip(), True)
+    except expat.ExpatError as error:
+        raise InputError(
+            f"line {error.lineno + skipped}: not valid XML ({expat.ErrorString(error.code)})"
+        ) from None
+    if not any(seen.values()):
+        raise InputError("is not ISBI 2012 XML: it has no TrackContestISBI2012 and no particle element")
+    found.cells = {name: cells for name, cells in found.cells.items() if name in _REQUIRED or any(cells)}
+    return found
