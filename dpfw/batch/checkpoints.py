@@ -25,7 +25,7 @@ Snapshot = Callable[[], Result]
 POLL = 0.1  # seconds between looks at a stop request
 _INTERVAL = 2.0  # least seconds between checkpoints
 _SHARE = 0.03  # of the run's time that checkpoints may take
-_GRACE = 3.0  # seconds that a solver gets to end by itself after a stop request
+GRACE = 3.0  # seconds that a solver gets to end by itself after a stop request
 
 
 def in_background(work: Callable[[], Value]) -> "Future[Value]":
@@ -43,19 +43,21 @@ def in_background(work: Callable[[], Value]) -> "Future[Value]":
 
 
 class Checkpoints:
-    """Supervises one solve. With no path it writes nothing.
-
-    Attributes:
-        latest: builds the result so far. The solver's thread replaces it after each iteration.
-    """
+    """Supervises one solve. With no path it writes nothing."""
 
     def __init__(self, path: Path | None) -> None:
-        self.latest: Snapshot | None = None
+        self._latest: Snapshot | None = None
         self._path = path
         self._saved: Snapshot | None = None
         self._due = time.monotonic() + _INTERVAL
 
-    def supervise(self, solve: Callable[[], Result], stop: StopRequest) -> Result | None:
+    def offer(self, snapshot: Snapshot) -> None:
+        """Take, from the solver's thread, a function that builds the result so far."""
+        self._latest = snapshot
+
+    def supervise(
+        self, solve: Callable[[], Result], stop: StopRequest, grace: float = GRACE
+    ) -> Result | None:
         """Return what `solve` returns, or its latest state if it is slow to obey `stop`.
 
         None means that it was stopped before it had any state.
@@ -63,12 +65,12 @@ class Checkpoints:
         solving = in_background(solve)
         while stop.reason is None and not wait([solving], POLL).done:
             self._save_if_due()
-        if wait([solving], _GRACE).done:
+        if wait([solving], grace).done:
             return solving.result()
-        return self.latest and replace(self.latest(), stop_reason=str(stop.reason))
+        return self._latest and replace(self._latest(), stop_reason=str(stop.reason))
 
     def _save_if_due(self) -> None:
-        snapshot, began = self.latest, time.monotonic()
+        snapshot, began = self._latest, time.monotonic()
         if self._path is None or snapshot is None or snapshot is self._saved or began < self._due:
             return
         try:

@@ -1,17 +1,29 @@
 """One reconstruction, from a config to a result file."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from dpfw import job
+from dpfw.assembly import SPOT_KINDS
 from dpfw.batch import Report
-from dpfw.batch.checkpoints import Checkpoints, Snapshot
+from dpfw.batch.checkpoints import GRACE, Checkpoints, Snapshot
+from dpfw.batch.engine import HERE, Engine
+from dpfw.batch.plan import Piece, plan
 from dpfw.config.schema import Config
-from dpfw.errors import notices
+from dpfw.dataset import Dataset
+from dpfw.errors import InputError, notices
 from dpfw.io import result_file
 from dpfw.io.reading import read_dataset
 from dpfw.result import Result
 from dpfw.solver.control import StopRequest
 from dpfw.solver.loop import State
+
+
+def _unreported(unit: str, done: int, total: int | None, text: str) -> None:
+    pass
 
 
 def reconstruct_to_file(
@@ -21,30 +33,64 @@ def reconstruct_to_file(
     *,
     start: Result | None = None,
     resume: bool = False,
-    report: Report | None = None,
+    engine: Engine = HERE,
+    report: Report = _unreported,
 ) -> Result | None:
     """Solve, with checkpoints in `output`, and write the result there.
 
     With `resume`, a result already in `output` takes the place of `start`. Returns None, and leaves
     `output` alone, if the run was stopped before it had anything to write.
     """
-    data = read_dataset(config.data)
+    data = read_dataset(config.data, lazy=True)
+    pieces, filled = _pieces(data, config)
     if resume and not Path(output).exists():
         notices.info("There is no %s to resume, so this is a new run.", output)
         resume = False
     if resume:
         start = result_file.load(output)
-    checkpoints = Checkpoints(None if output == "-" else Path(output))
+    path = None if output == "-" or (Path(output).exists() and not Path(output).is_file()) else Path(output)
+    checkpoints = Checkpoints(path)
 
     def observe(state: State, snapshot: Snapshot) -> None:
-        checkpoints.latest = snapshot
-        if report:
-            text = f"energy {state.energy:.10g}, {len(state.curves)} curves"
-            report("iteration", len(state.history.energy) - 1, None, text)
+        checkpoints.offer(snapshot)
+        text = f"energy {state.energy:.10g}, {len(state.curves)} curves"
+        report("iteration", len(state.history.energy) - 1, None, text)
 
-    result = checkpoints.supervise(
-        lambda: job.run(data, config, start=start, resume=resume, observe=observe, stop=stop), stop
-    )
+    def solve_in_pieces() -> Result:
+        from dpfw.batch.windows import WindowedMovie
+
+        movie = WindowedMovie.estimated(data, pieces, filled)
+        return movie.solve(path, start, resume, engine, stop, checkpoints.offer, report)
+
+    if len(pieces) > 1:
+        result = checkpoints.supervise(solve_in_pieces, stop, GRACE if engine.serial else 2 * GRACE)
+    else:
+        if not engine.serial:
+            notices.info("This is solved as one piece, so Dask is not used.")
+        solve = partial(
+            job.run, _loaded(data), config, start=start, resume=resume, observe=observe, stop=stop
+        )
+        result = checkpoints.supervise(solve, stop)
     if result is not None:
         result_file.save(result, output)
+        if result.windowed and path is not None:
+            from dpfw.batch.pieces import SETTLED, PieceStore
+
+            if result.stop_reason in SETTLED:
+                PieceStore(path).clear()
     return result
+
+
+def _pieces(data: Dataset, config: Config) -> tuple[list[Piece], Config]:
+    """Return a movie's pieces, with the config that states them. Other data has none."""
+    if data.frequencies is None and config.operator.kind in (None, *SPOT_KINDS):
+        pieces, windows = plan(data.measurements.shape, config.windows)
+        return pieces, config.model_copy(update={"windows": windows})
+    if any(vars(config.windows).values()):
+        raise InputError("the `windows` keys are for movies of spots; other data is solved whole")
+    return [], config
+
+
+def _loaded(data: Dataset) -> Dataset:
+    weights = None if data.weights is None else np.asarray(data.weights)
+    return replace(data, measurements=np.asarray(data.measurements), weights=weights)

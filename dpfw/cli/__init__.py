@@ -31,14 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # at exit, would take a good part of a short run.
     gc.set_threshold(100_000)
     show_notices()
-    status = _status_of(arguments)
+    status = status_of(arguments)
     if status != DONE and threading.active_count() > 1:
         os._exit(status)  # a solver that was told to stop may still be inside a kernel
     gc.freeze()
     sys.exit(status)
 
 
-def _status_of(arguments: Sequence[str] | None) -> int:
+def status_of(arguments: Sequence[str] | None) -> int:
+    """Run a command, report any failure in one line, and return the exit status."""
     try:
         with dpfw.make_context("dpfw", list(sys.argv[1:] if arguments is None else arguments)) as context:
             dpfw.invoke(context)

@@ -4,12 +4,16 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from dpfw import __version__
 from dpfw.cli.console import announce_compiling, progress
 from dpfw.errors import InputError, notices
+
+if TYPE_CHECKING:
+    from dpfw.batch.engine import Engine
 
 _set = click.option(
     "--set",
@@ -21,6 +25,18 @@ _set = click.option(
 _threads = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="Use at most N threads. [default: every core]"
 )
+_jobs = click.option(
+    "--jobs", type=click.IntRange(min=1), metavar="N", help="Work on a local Dask cluster of N processes."
+)
+_scheduler = click.option("--scheduler", metavar="ADDRESS", help="Work on an existing Dask cluster.")
+
+
+def _engine(jobs: int | None, scheduler: str | None) -> "Engine":
+    from dpfw.batch.engine import Engine
+
+    if jobs is not None and scheduler is not None:
+        raise InputError("--jobs starts a cluster and --scheduler names one that exists: give only one")
+    return Engine(jobs or 1, scheduler)
 
 
 @contextmanager
@@ -86,6 +102,8 @@ def simulate(source: str, output: str | None, overrides: tuple[str, ...], thread
 @click.option("--resume", is_flag=True, help="Continue the run that is in the output file, if any.")
 @click.option("--start", metavar="RESULT.h5", help="Begin a new run from this result's curves.")
 @_set
+@_jobs
+@_scheduler
 @_threads
 def reconstruct(
     source: str,
@@ -94,11 +112,14 @@ def reconstruct(
     resume: bool,
     start: str | None,
     overrides: tuple[str, ...],
+    jobs: int | None,
+    scheduler: str | None,
     threads: int | None,
 ) -> None:
     """Find the sources' curves in the data.
 
-    The output file is also the checkpoint. Ctrl-C leaves a valid result in it.
+    The output file is also the checkpoint. Ctrl-C leaves a valid result in it. A large movie is
+    solved in pieces, which --jobs or --scheduler share out.
     """
     with _computing(threads):
         from dpfw.batch.reconstruction import reconstruct_to_file
@@ -106,7 +127,7 @@ def reconstruct(
         from dpfw.cli.signals import stop_on_signals
         from dpfw.io.result_file import load
 
-        config = config_for(source, data, overrides)
+        config, engine = config_for(source, data, overrides), _engine(jobs, scheduler)
         output = output or config.output or f"{stem(source)}.result.h5"
         if resume and output == "-":
             raise InputError("--resume continues the output file, so it needs -o FILE")
@@ -114,7 +135,9 @@ def reconstruct(
         first = None if start is None else load(start)
         with stop_on_signals() as stop:
             with progress() as report:
-                result = reconstruct_to_file(config, output, stop, start=first, resume=resume, report=report)
+                result = reconstruct_to_file(
+                    config, output, stop, start=first, resume=resume, engine=engine, report=report
+                )
             if result is not None:
                 tracks = "" if result.tracks is None else f", {len(result.tracks)} tracks"
                 found = f"energy {result.energy:.10g}, {len(result.curves)} curves{tracks}"
@@ -143,17 +166,40 @@ def evaluate(source: str, truth: str | None, as_json: bool, threads: int | None)
 @dpfw.command()
 @click.argument("sources", metavar="RESULT.h5...", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="FIGURE", help="A .png, .pdf, .svg or .gif. [default: <stem>.png]")
-@click.option("--view", metavar="NAME", default="overview", help="What to draw.")
+@click.option(
+    "--view",
+    type=click.Choice(["overview", "curves", "tracks", "masses", "convergence"], case_sensitive=False),
+    default="overview",
+    help="What to draw. [default: overview]",
+)
+@click.option(
+    "--over",
+    type=click.Choice(["auto", "truth", "backprojection", "movie", "none"], case_sensitive=False),
+    default="auto",
+    help="What lies behind the curves. [default: the movie, else the truth, else the back-projection]",
+)
+@click.option("--truth", metavar="FILE", help="Draw these true tracks too: CSV, ISBI XML or HDF5.")
+@click.option("--frame", type=int, metavar="N", help="Draw the sources in this frame alone, counting from 0.")
+@click.option("--label", "labels", metavar="TEXT", multiple=True, help="A result's name. Once for each.")
 @_threads
-def plot(sources: tuple[str, ...], output: str | None, view: str, threads: int | None) -> None:
+def plot(
+    sources: tuple[str, ...],
+    output: str | None,
+    view: str,
+    over: str,
+    truth: str | None,
+    frame: int | None,
+    labels: tuple[str, ...],
+    threads: int | None,
+) -> None:
     """Draw results, or a sweep's summary."""
     with _computing(threads):
         from dpfw import plots
         from dpfw.cli.files import check_files, stem
 
         output = output or f"{stem(sources[0])}.png"
-        check_files(output, sources)
-        plots.plot(list(sources), output, view=view)
+        check_files(output, [*sources, truth])
+        plots.plot(sources, output, view, over, truth, labels, frame)
     notices.info("Wrote %s.", _shown(output))
 
 
@@ -169,6 +215,47 @@ def export(source: str, output: str) -> None:
     check_files(None if output == "-" else output, [source])
     write_tracks(load(source), output)
     notices.info("Wrote %s.", _shown(output))
+
+
+@dpfw.command()
+@click.argument("source", metavar="CONFIG")
+@click.option("-o", "--output", metavar="FOLDER", required=True, help="For the results and summary.csv.")
+@click.option("--resume", is_flag=True, help="Continue unfinished runs from their checkpoints.")
+@_set
+@_jobs
+@_scheduler
+@_threads
+def sweep(
+    source: str,
+    output: str,
+    resume: bool,
+    overrides: tuple[str, ...],
+    jobs: int | None,
+    scheduler: str | None,
+    threads: int | None,
+) -> None:
+    """Reconstruct every combination under `sweep:`.
+
+    Running it again does only what is missing or has changed.
+    """
+    with _computing(threads):
+        from dpfw.batch.combinations import combinations
+        from dpfw.batch.sweep import SUMMARY, run_sweep
+        from dpfw.cli.signals import stop_on_signals
+        from dpfw.config.files import load_config
+
+        if output == "-":
+            raise InputError("a sweep writes a folder, which cannot go to standard output")
+        runs, engine = combinations(load_config(source, overrides)), _engine(jobs, scheduler)
+        with stop_on_signals() as stop:
+            with progress() as report:
+                rows = run_sweep(runs, Path(output), engine, stop, resume, report)
+            done, failed = (sum(row["status"] == status for row in rows) for status in ("done", "failed"))
+            notices.info(
+                "%d of %d runs done, %d failed: see %s.", done, len(rows), failed, Path(output, SUMMARY)
+            )
+    if failed:
+        raise click.exceptions.Exit(1)
 
 
 @dpfw.command()

@@ -48,7 +48,8 @@ def announce_compiling() -> None:
         def on_start(self, compilation: Any) -> None:
             if not self.said and compilation.data["dispatcher"].py_func.__module__.startswith("dpfw."):
                 self.said = True
-                notices.info("Compiling for this machine. Later runs reuse the compiled code.")
+                # Through a logger of its own, so that it is heard from inside a sweep's run too.
+                notices.getChild("jit").info("Compiling for this machine; later runs reuse the result.")
 
         def on_end(self, compilation: Any) -> None:
             pass

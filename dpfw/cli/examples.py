@@ -8,13 +8,10 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def copy_examples(folder: Path) -> list[Path]:
-    """Write the examples into `folder`, each with its data file beside it. No edited copy is replaced."""
+    """Write the examples into `folder`. No edited copy is replaced."""
     shipped = _PACKAGE / "examples"
     source = shipped if shipped.is_dir() else _PACKAGE.parent / "configs"  # a wheel, or a checkout
-    texts = {
-        folder / path.name: path.read_bytes().replace(b"../data/", b"")
-        for path in sorted(source.glob("*.yaml"))
-    }
+    texts = {folder / path.name: path.read_bytes() for path in sorted(source.glob("*.yaml"))}
     for path, text in texts.items():
         if path.exists() and path.read_bytes() != text:
             raise InputError(f"{path} exists and differs from the example: choose another folder")

@@ -1,7 +1,28 @@
 """How a long or wide movie is cut into pieces."""
 
+from pydantic import Field
+
 from dpfw.config.section import Section
 
 
 class WindowsConfig(Section):
-    pass
+    frames: int | None = Field(
+        None,
+        ge=4,
+        description="The most frames in one window. By default a movie of up to 2²⁵ pixels in all is solved "
+        "whole, and a larger one in pieces of about that size.",
+    )
+    overlap: int | None = Field(
+        None,
+        ge=2,
+        description="Frames shared by neighbouring windows. By default 16, or a third of a window.",
+    )
+    tile: int | None = Field(
+        None,
+        ge=16,
+        description="The most pixels along x and y in one tile. By default frames are cut only if 64 of "
+        "them would not fit in a piece.",
+    )
+    tile_overlap: int | None = Field(
+        None, ge=4, description="Pixels shared by neighbouring tiles. By default 40, or a third of a tile."
+    )

@@ -1,0 +1,136 @@
+"""Tasks on Dask distributed, which schedules them and runs again those of a worker that dies."""
+
+import logging
+import queue
+import signal
+import tempfile
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+
+import dask
+from distributed import Client, Future, LocalCluster
+from threadpoolctl import threadpool_limits
+
+from dpfw.batch import describe
+from dpfw.batch.checkpoints import GRACE, POLL
+from dpfw.batch.engine import Engine, Outcome, Outcomes, Task, attempt
+from dpfw.errors import InputError, notices
+from dpfw.solver.control import StopRequest
+from dpfw.threads import limit_threads, thread_count
+
+_CONNECT_SECONDS = 10
+
+# In a worker: the stop request of each batch that it has served.
+_stops: defaultdict[str, StopRequest] = defaultdict(StopRequest)
+
+
+def run_on_cluster(engine: Engine, tasks: Sequence[Task], stop: StopRequest) -> Outcomes:
+    """Yield each task's index and outcome as it ends."""
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    if engine.scheduler is not None:
+        # A worker takes one task for each of its threads, so a task must not start more.
+        cluster, threads = _existing_cluster(engine.scheduler), 1
+    else:
+        workers = min(engine.jobs, thread_count())
+        if workers < engine.jobs:
+            notices.warning("--jobs %d is more than the cores in use: starting %d", engine.jobs, workers)
+        workers = min(workers, len(tasks))
+        cluster, threads = _local_cluster(workers), thread_count() // workers
+    batch = uuid.uuid4().hex
+    with cluster as client:
+        futures = client.map(
+            _attempt_on_worker,
+            tasks,
+            key=[f"dpfw-{batch}-{index}" for index in range(len(tasks))],
+            batch=batch,
+            threads=threads,
+        )
+        try:
+            yield from _as_they_end(client, futures, batch, stop)
+        except GeneratorExit:  # the caller has given up, and a shared cluster should not work on
+            client.run(_request_stop, batch, "interrupted", on_error="ignore")
+            raise
+
+
+def _as_they_end(client: Client, futures: list[Future], batch: str, stop: StopRequest) -> Outcomes:
+    ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    waiting = {future.key: index for index, future in enumerate(futures)}
+    for future in futures:
+        future.add_done_callback(ended.put)
+    deadline = None
+    while waiting and (deadline is None or time.monotonic() < deadline):
+        if stop.reason is not None and deadline is None:
+            deadline = time.monotonic() + GRACE + 1
+            client.run(_request_stop, batch, stop.reason, on_error="ignore")
+        try:
+            future = ended.get(timeout=POLL)
+            outcome = future.result(timeout=POLL)
+        except queue.Empty:
+            continue
+        except TimeoutError:  # its worker died before we fetched the outcome, so it runs again
+            ended.put(future)
+            continue
+        except CancelledError as error:
+            raise ConnectionError("lost the connection to the Dask scheduler") from error
+        except Exception as error:  # it killed several workers, or they could not load it
+            outcome = Outcome(error=error)
+        index = waiting.pop(future.key)
+        future.release()  # or the death of its worker would have it computed again
+        if outcome is not None:
+            yield index, outcome
+
+
+@contextmanager
+def _existing_cluster(address: str) -> Iterator[Client]:
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler {address} cannot be reached: {describe(error)}") from error
+    with client:
+        if not client.nthreads():
+            notices.info("Waiting for workers to join %s.", address)
+        yield client
+
+
+@contextmanager
+def _local_cluster(workers: int) -> Iterator[Client]:
+    """Start single-task worker processes that listen on the loopback interface only."""
+    no_pages = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
+    with (
+        tempfile.TemporaryDirectory(prefix="dpfw-", ignore_cleanup_errors=True) as scratch,
+        dask.config.set(no_pages, temporary_directory=scratch),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # a port that Dask opens regardless
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            preload=[__name__],
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def dask_setup(worker: object) -> None:
+    """Prepare a local worker. Ctrl-C reaches it too, but it is the client that stops the tasks."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _request_stop(batch: str, reason: str) -> None:
+    _stops[batch].reason = reason
+
+
+def _attempt_on_worker(task: Task, batch: str, threads: int) -> Outcome | None:
+    if _stops[batch].reason is not None:
+        return None
+    # For good: a limit that each task restored at its end would be lifted under those beside it.
+    threadpool_limits(1)
+    with limit_threads(threads):
+        return attempt(task, _stops[batch])

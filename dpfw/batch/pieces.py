@@ -1,0 +1,131 @@
+"""Solve one piece of a movie, and keep the solution on disk."""
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from dpfw.assembly import assemble
+from dpfw.batch.plan import Piece
+from dpfw.config.schema import Config
+from dpfw.curves import Curves
+from dpfw.dataset import Dataset
+from dpfw.errors import notices
+from dpfw.io.atomic import replacing
+from dpfw.solver.control import StopRequest
+from dpfw.solver.loop import solve
+from dpfw.solver.warm_start import admissible
+
+SETTLED = ("converged", "tolerance", "stalled")  # a resumed run has nothing to add to such a piece
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What one piece gave.
+
+    Attributes:
+        curves, tracks: over the whole box, in the movie's coordinates.
+        fidelity, penalty: the terms of the piece's energy that lie in its core.
+        empty: the core's fidelity with no curves at all.
+        seconds: from the start of the whole solve until this piece ended.
+    """
+
+    curves: Curves
+    tracks: Curves
+    stop_reason: str
+    fidelity: float
+    penalty: float
+    empty: float
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class PieceTask:
+    """The work on one piece.
+
+    Attributes:
+        config: with every estimate filled in, so that all pieces pose the same problem.
+        frames: of the whole movie.
+        data: the whole lazy movie, which a worker reads from its file; if `cropped`, only the box.
+        start: the first curves, in the box's coordinates.
+    """
+
+    piece: Piece
+    config: Config
+    frames: int
+    data: Dataset
+    cropped: bool
+    start: Curves | None
+
+    def __call__(self, stop: StopRequest) -> Solution:
+        piece = self.piece
+        part = self.data if self.cropped else piece.read(self.data)
+        if np.isnan(part.measurements).all():
+            nothing = Curves.empty(self.frames, len(piece.origin))
+            return Solution(nothing, nothing, "converged", 0.0, 0.0, 0.0)
+        model = assemble(part, self.config)
+        problem = model.problem
+        start = admissible(problem, model.from_stored(self.start)) if self.start else None
+        state = solve(problem, self.config.solver, start, stop=stop)
+        tracks = model.tracks(state.curves)
+        assert tracks is not None
+        curves = piece.to_movie(model.to_stored(state.curves), self.frames)
+        mask = piece.core_mask() if problem.present is None else piece.core_mask() & problem.present
+        core = replace(problem, data=problem.data * mask, present=mask)
+        owned = piece.in_core(piece.to_movie(state.curves, self.frames))
+        return Solution(
+            curves,
+            piece.to_movie(tracks, self.frames),
+            state.stop_reason,
+            fidelity=core.misfit(problem.predict(state.curves)),
+            penalty=float(problem.point_prices(state.curves)[owned].sum()),
+            empty=core.misfit(np.zeros_like(problem.data)),
+        )
+
+
+class PieceStore:
+    """The solved pieces of one run, each a file in the folder `<output>.pieces`.
+
+    `signature` stands for the data and the energy; a file with another one is not this run's.
+    """
+
+    def __init__(self, output: Path, signature: str = "") -> None:
+        self._folder, self._signature = output.with_name(f"{output.name}.pieces"), signature
+
+    def _files(self) -> list[Path]:
+        return sorted(self._folder.glob("piece-*.npz"))
+
+    def save(self, index: int, solution: Solution) -> None:
+        arrays: dict[str, Any] = {"index": index, "signature": self._signature} | vars(solution)
+        for name in ("curves", "tracks"):
+            curves = arrays.pop(name)
+            arrays |= {f"{name}.{field.name}": getattr(curves, field.name) for field in fields(Curves)}
+        self._folder.mkdir(exist_ok=True)
+        with replacing(self._folder / f"piece-{index}.npz") as temporary, Path(temporary).open("wb") as file:
+            np.savez(file, **arrays)
+
+    def load(self) -> dict[int, Solution] | None:
+        """Return the solutions by index, or None if the folder holds another run's."""
+        solutions = {}
+        for path in self._files():
+            try:
+                with np.load(path) as file:
+                    stored = {name: array if array.ndim else array.item() for name, array in file.items()}
+            except (OSError, ValueError, EOFError, BadZipFile):
+                notices.warning("%s is damaged, so its piece is solved again", path)
+                continue
+            if stored.pop("signature") != self._signature:
+                return None
+            for name in ("curves", "tracks"):
+                stored[name] = Curves(*(stored.pop(f"{name}.{field.name}") for field in fields(Curves)))
+            index = stored.pop("index")
+            solutions[index] = Solution(**stored)
+        return solutions
+
+    def clear(self) -> None:
+        for path in self._files():
+            path.unlink()
+        if self._folder.is_dir() and not any(self._folder.iterdir()):
+            self._folder.rmdir()

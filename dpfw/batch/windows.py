@@ -1,0 +1,204 @@
+"""A movie solved in overlapping pieces, and joined into one result."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from dpfw.assembly import assemble
+from dpfw.batch import Report, describe
+from dpfw.batch.checkpoints import Snapshot
+from dpfw.batch.engine import Engine
+from dpfw.batch.pieces import SETTLED, PieceStore, PieceTask, Solution
+from dpfw.batch.plan import Piece, cut
+from dpfw.batch.seams import join_tracks
+from dpfw.config.schema import Config
+from dpfw.curves import Curves
+from dpfw.dataset import Dataset
+from dpfw.errors import InputError, notices
+from dpfw.history import History
+from dpfw.io.reading import fingerprint
+from dpfw.result import Result
+from dpfw.solver.control import StopRequest
+
+
+class _StopOrDeadline(StopRequest):
+    def __init__(self, stop: StopRequest, seconds: float | None) -> None:
+        self._stop, self._deadline = stop, time.perf_counter() + (seconds or math.inf)
+
+    @property
+    def reason(self) -> str | None:  # type: ignore[override]
+        return self._stop.reason or ("time_limit" if time.perf_counter() > self._deadline else None)
+
+
+@dataclass(frozen=True)
+class WindowedMovie:
+    """A movie, its pieces, and the config that they share."""
+
+    data: Dataset
+    pieces: Sequence[Piece]
+    config: Config
+
+    @classmethod
+    def estimated(cls, data: Dataset, pieces: Sequence[Piece], config: Config) -> "WindowedMovie":
+        """Fill the config in from one piece, so that a source is judged alike in all of them."""
+        if config.penalty.phi is not None:
+            raise InputError(
+                "penalty.phi bounds the whole movie's mass, which pieces cannot share: "
+                "remove it, or raise windows.frames and windows.tile to the movie's size"
+            )
+        notices.info(
+            f"Solving the movie in {len(pieces)} overlapping pieces: the result is not one global optimum."
+        )
+        return cls(data, pieces, assemble(_sample(data, pieces), config).config)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self.data)
+
+    def solve(
+        self,
+        output: Path | None,
+        start: Result | None,
+        resume: bool,
+        engine: Engine,
+        stop: StopRequest,
+        offer: Callable[[Snapshot], None],
+        report: Report,
+    ) -> Result:
+        """Solve the pieces, keeping each beside `output`, and `offer` the result so far after each."""
+        store = output and PieceStore(output, self._fingerprint + _energy_settings(self.config))
+        self._check_start(start, resume)
+        solved = store.load() if store and resume else {}
+        if solved is None:
+            raise InputError(
+                "cannot resume: the data or the settings have changed since the pieces were solved"
+            )
+        if resume and start and start.stop_reason in SETTLED and not solved:
+            return replace(start, data=self.data)
+        if store and not resume:
+            store.clear()
+        offer(partial(self._result, dict(solved), "running"))
+        todo = [i for i in range(len(self.pieces)) if i not in solved or solved[i].stop_reason not in SETTLED]
+        tasks = [self._task(self.pieces[i], solved.get(i) or start) for i in todo]
+        began = time.perf_counter() - max((each.seconds for each in solved.values()), default=0)
+        stop, warned = _StopOrDeadline(stop, self.config.solver.time_limit), set()
+        with closing(engine.run(tasks, stop)) as outcomes:
+            for task, outcome in outcomes:
+                if outcome.error is not None:
+                    raise outcome.error
+                for warning in set(outcome.warnings) - warned:
+                    notices.warning("piece %d: %s", todo[task] + 1, warning)
+                    warned.add(warning)
+                solution = solved[todo[task]] = replace(outcome.value, seconds=time.perf_counter() - began)
+                _keep(store, todo[task], solution)
+                offer(partial(self._result, dict(solved), "running"))
+                report("piece", len(solved), len(self.pieces), f"{len(solution.tracks)} tracks")
+        return self._result(solved, self._stop_reason(solved, stop))
+
+    def _check_start(self, start: Result | None, resume: bool) -> None:
+        if start is None:
+            return
+        if resume and start.data_fingerprint != self._fingerprint:
+            raise InputError("cannot resume: the data has changed since the result was written")
+        if resume and _energy_settings(start.config) != _energy_settings(self.config):
+            raise InputError("cannot resume: the model or the windows differ from the result's; use --start")
+        if (start.curves.frames, start.curves.dim) != (len(self.data.time), self.data.measurements.ndim - 1):
+            raise InputError("cannot start from a result with other frames or dimensions than the movie's")
+
+    def _task(self, piece: Piece, start: Solution | Result | None) -> PieceTask:
+        in_memory = self.data.path is None or isinstance(self.data.weights, np.ndarray)
+        return PieceTask(
+            piece,
+            self.config.filled("solver", time_limit=None),  # that is for the whole run
+            len(self.data.time),
+            piece.read(self.data) if in_memory else replace(self.data, truth=None),
+            in_memory,
+            None if start is None else piece.from_movie(start.curves),
+        )
+
+    def _stop_reason(self, solved: Mapping[int, Solution], stop: StopRequest) -> str:
+        reasons = sorted({each.stop_reason for each in solved.values()})
+        unsettled = [reason for reason in reasons if reason not in SETTLED]
+        if len(solved) == len(self.pieces) and not unsettled:
+            return reasons[0] if len(reasons) == 1 else "converged"
+        if len(solved) < len(self.pieces):
+            notices.warning(
+                f"the curves and the energy cover only {len(solved)} of {len(self.pieces)} pieces: "
+                "--resume solves the rest"
+            )
+        return stop.reason or unsettled[0]
+
+    def _result(self, solved: Mapping[int, Solution], stop_reason: str) -> Result:
+        pieces, solutions = [self.pieces[i] for i in sorted(solved)], [solved[i] for i in sorted(solved)]
+        nothing = Curves.empty(len(self.data.time), self.data.measurements.ndim - 1)
+        cores = [
+            cut(each.curves, piece.in_core(each.curves))
+            for piece, each in zip(pieces, solutions, strict=True)
+        ]
+        operator = self.config.operator
+        sigma = np.array([operator.sigma, operator.sigma, operator.sigma_z][: nothing.dim], np.float64)
+        figures = {
+            name: math.fsum(getattr(each, name) for each in solutions) for name in ("fidelity", "penalty")
+        }
+        energy = figures["fidelity"] + figures["penalty"]
+        return Result(
+            time=self.data.time,
+            energy=energy,
+            stop_reason=stop_reason,
+            history=_history(solutions, [len(core) for core in cores], energy),
+            curves=Curves.concatenate([nothing, *cores]),
+            config=self.config,
+            figures=figures,
+            tracks=join_tracks(pieces, [each.tracks for each in solutions], sigma) if solved else nothing,
+            data=self.data,
+            data_fingerprint=self._fingerprint,
+            calibration=self.data.calibration,
+            windowed=True,
+        )
+
+
+def _sample(data: Dataset, pieces: Sequence[Piece]) -> Dataset:
+    """Return the piece to estimate from: of a few spread over the movie, the one with the most contrast.
+
+    The sources of a long movie may have faded or left in some of it.
+    """
+
+    def contrast(piece: Piece) -> float:
+        frames = piece.box[0]
+        few = slice(frames.start, frames.stop, max(1, piece.frames // 4))
+        changes = np.diff(np.asarray(data.measurements[(few, *piece.box[1:])], np.float32), axis=0)
+        return float(np.nansum(changes**2) / changes.size)
+
+    spread = np.unique(np.linspace(0, len(pieces) - 1, 7).round().astype(int))
+    return max((pieces[index] for index in spread), key=contrast).read(data)
+
+
+def _energy_settings(config: Config) -> str:
+    return config.model_dump_json(include={"operator", "fidelity", "penalty", "movie", "windows"})
+
+
+def _keep(store: PieceStore | None, index: int, solution: Solution) -> None:
+    try:
+        if store is not None:
+            store.save(index, solution)
+    except (OSError, InputError) as error:
+        notices.warning("No checkpoint was written: %s", describe(error))
+
+
+def _history(solutions: Sequence[Solution], counts: Sequence[int], energy: float) -> History:
+    """Return the start and an entry for each piece as it ended; until then its core counts as empty."""
+    seconds = np.array([each.seconds for each in solutions])
+    order = np.argsort(seconds)
+    # A curve that pays for itself beyond the core can cost a trifle more than it gains inside.
+    gains = np.maximum([each.empty - each.fidelity - each.penalty for each in solutions], 0)[order]
+    return History(
+        energy + np.append(np.cumsum(gains[::-1])[::-1], 0),
+        np.append(0, seconds[order]),
+        np.append(0, np.cumsum(np.array(counts, np.int64)[order])),
+    )
