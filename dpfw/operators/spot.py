@@ -33,6 +33,8 @@ class Spot(Operator):
             fraction s through one, tap k of a profile is Σ table[..., power, k] s^power.
     """
 
+    _is_spot = True
+
     def __init__(self, shape: Sequence[int], sigma: Sequence[float] | np.ndarray | float) -> None:
         self.shape = tuple(int(size) for size in shape)
         dim, widths = len(self.shape), np.asarray(sigma, np.float64).ravel()
@@ -180,7 +182,9 @@ class Spot(Operator):
         return np.array([self._filter(image, rows) for image in dual], np.float32)
 
     def _grid_rows(self, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [self._spread(a, *self._taps(a, np.asarray(nodes, np.float64))) for a, nodes in enumerate(axes)]
+        return [
+            self._spread(a, *self._taps(a, np.asarray(nodes, np.float64))) for a, nodes in enumerate(axes)
+        ]
 
     def curvature(self, frame: int, dual: np.ndarray) -> np.ndarray:
         """Bound each second derivative by its value at the centres of small cells, plus its drift in one.

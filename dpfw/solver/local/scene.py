@@ -1,0 +1,178 @@
+"""The solver's working state: the curves, the residual movie, and where they last changed."""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from dpfw.curves import Curves
+from dpfw.fidelities import Quadratic
+from dpfw.operators.spot import Spot
+from dpfw.penalties import Transport, WassersteinFisherRao
+from dpfw.problem import Problem
+from dpfw.solver.local import descent
+from dpfw.solver.local.descent import Rules
+from dpfw.solver.local.lanes import LANES
+from dpfw.solver.local.stamps import Canvas
+from dpfw.threads import parallel_map
+
+Triple = tuple[int, int, int]
+
+_SINGLE_CUTOFF = 1e-5  # of the spot's peak; the energy in what is cut is below float32's rounding
+_STRIDE = 0.7  # in units of σ: a point moves no further in one step
+_CELL = 3.0  # in units of σ: spots further apart hardly feel each other
+_BLOCK = 2**21  # pixels handled by one task
+
+
+def triple(values: np.ndarray, missing: float) -> np.ndarray:
+    """Return (3,) from (axis,), with a value for the axes that the movie lacks."""
+    return np.concatenate([values, np.full(3 - len(values), missing, values.dtype)])
+
+
+def lit_half_widths(spot: Spot, cutoff: float) -> np.ndarray:
+    """Return (3,) half widths outside which the spot stays below `cutoff` times its peak."""
+    sizes = np.abs(spot.table[:, :, :, 0]).max(axis=2)
+    peaks = sizes.max(axis=2)
+    half_widths = spot.half_widths.copy()
+    for axis, half in enumerate(half_widths[: len(spot.shape)]):
+        envelope = np.delete(peaks, axis, axis=0).prod(axis=0) @ sizes[axis]
+        half_widths[axis] = half - min(np.argmax(envelope >= cutoff * envelope.max()), half - 1)
+    return half_widths
+
+
+class Scene:
+    """A quadratic model of the problem, in units that make its numbers of order 1.
+
+    The spot has unit norm, the mean weight is 1, and α τ averages 1. A lone source of mass h then
+    gains (h − 1)² / 2 in each frame, whatever the scale of the data.
+
+    Attributes:
+        curves: the current ones, in those units. No point is dark.
+        is_exact: whether the model is the fidelity itself, and so never needs `linearise` again.
+        changed: (time, z, y, x) in coarse cells, the `clock` at which a curve last changed there.
+    """
+
+    canvas: Canvas
+
+    def __init__(self, problem: Problem, start: Curves, precision: type) -> None:
+        self.problem, self.precision = problem, precision
+        self.spot, self.penalty = cast(Spot, problem.operator), cast(Transport, problem.penalty)
+        self.size = triple(np.array(self.spot.shape[::-1]), 1)
+        self.is_exact = type(problem.fidelity) is Quadratic
+        self.norm = _norm(self.spot)
+        self.cell = triple(np.maximum(_CELL * self.spot.sigma, 2.0), 1)
+        self.changed = np.zeros((problem.frames, *(self.size / self.cell).astype(int)[::-1] + 1), np.int32)
+        self.clock = 1
+
+        prediction = problem.predict(start) if len(start) or not self.is_exact else None
+        stiffness = self._stiffness(prediction)
+        self.weight = float(np.mean(stiffness)) or 1.0
+        self.rent = self.penalty.alpha * float(problem.dwell.sum()) / (problem.frames - 1)
+        self.mass_unit = self.rent / (self.weight * self.norm**2)
+        self.energy_unit = self.rent * self.mass_unit
+        self.curves = start.scaled(1 / self.mass_unit)
+        self.rules = self._rules()
+        self.linearise(prediction, 1.0)
+
+    def result(self) -> Curves:
+        """Return the curves in the problem's units."""
+        return self.curves.scaled(self.mass_unit)
+
+    def _stiffness(self, prediction: np.ndarray | None) -> np.ndarray | float:
+        if prediction is not None:
+            return self.problem.stiffness(prediction)
+        return self.problem.masked(cast(np.ndarray, cast(Quadratic, self.problem.fidelity).weights))
+
+    def _rules(self) -> Rules:
+        problem, penalty = self.problem, self.penalty
+        steps = np.zeros((problem.frames + 1, 5))
+        steps[:-1, descent.RENT] = penalty.alpha * problem.dwell
+        steps[1:-1, descent.SPRING] = steps[1:-1, descent.TOLL] = penalty.beta / problem.intervals
+        turn = 0.0
+        if isinstance(penalty, WassersteinFisherRao):
+            turn = 1 / (2 * penalty.delta)
+            steps[1:-1, descent.KAPPA] = penalty.kappa(problem.intervals)
+            steps[:, descent.TOLL] = 2 * steps[:, descent.KAPPA]
+        steps /= self.rent
+        steps[1:-1, descent.REACH] = problem.reach
+        stride = tuple(triple(_STRIDE * np.maximum(self.spot.sigma, 0.4), 1).tolist())
+        return Rules(steps, turn, problem.max_speed is not None, problem.dim, stride)
+
+    def linearise(self, prediction: np.ndarray | None, caution: float) -> None:
+        """Model the fidelity around a prediction (None for no curves), `caution` times as stiff as it is."""
+        stiffness, data = self._stiffness(prediction), self.problem.data
+        scale = 1 / (self.weight * self.norm * self.mass_unit)
+        if prediction is not None:
+            dual = self._padded(self.problem.dual(prediction), scale)
+        elif np.ndim(stiffness):
+            dual = self._padded(stiffness * data, -scale)
+        else:
+            dual = self._padded(data, -scale * self.weight)
+        weights = np.zeros((0, 0, 0, 0), self.precision)
+        if np.ndim(stiffness) or caution * stiffness != self.weight:
+            weights = self._padded(np.broadcast_to(stiffness, data.shape), caution / self.weight)
+        half = lit_half_widths(self.spot, _SINGLE_CUTOFF if self.precision is np.float32 else 0.0)
+        table = np.zeros((*self.spot.table.shape[:-1], 2 * half.max() + LANES), self.precision)
+        for axis, cut in enumerate(self.spot.half_widths - half):
+            count = max(2 * half[axis], 1)
+            factor = 1 / self.norm if axis == 0 else 1
+            table[axis, ..., :count] = factor * self.spot.table[axis, ..., cut : cut + count]
+        self.canvas = Canvas(dual, weights, table, tuple(self.size.tolist()), tuple(half.tolist()))
+
+    def _blocks(self) -> list[slice]:
+        length = max(1, _BLOCK // int(self.size.prod()))
+        return [slice(start, start + length) for start in range(0, self.problem.frames, length)]
+
+    def _padded(self, movie: np.ndarray, factor: float) -> np.ndarray:
+        """Return factor × movie, laid out for the canvas."""
+        width, height, depth = self.size
+        movie = movie.reshape(-1, depth, height, width)
+        padded = np.zeros((len(movie), depth, height, width + LANES), self.precision)
+        # float32 could not hold the factor of data that is itself near the end of its range.
+        multiplier = self.precision(factor) if 1e-30 < abs(factor) < 1e30 else np.float64(factor)
+        parallel_map(
+            lambda part: np.multiply(movie[part], multiplier, out=padded[part, ..., :width]), self._blocks()
+        )
+        return padded
+
+    def misfit(self) -> float:
+        """Return the model's ‖residual‖² / 2, which for a quadratic fidelity is that fidelity."""
+        dual, weights = self.canvas.dual, self.canvas.weights
+
+        def block(part: slice) -> float:
+            residual = dual[part]
+            if weights.size:
+                residual = np.divide(
+                    residual, weights[part], np.zeros_like(residual), where=weights[part] > 0
+                )
+            return float(np.einsum("tzyx,tzyx->tzy", dual[part], residual).sum(dtype=np.float64))
+
+        return math.fsum(parallel_map(block, self._blocks())) / 2
+
+    def cells(self, frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Return the flat indices into `changed` of points."""
+        index = frames
+        for axis in reversed(range(positions.shape[1])):
+            index = index * self.changed.shape[3 - axis] + (
+                (positions[:, axis] + 0.5) / self.cell[axis]
+            ).astype(int)
+        return index
+
+    def stir(self, frames: np.ndarray, positions: np.ndarray) -> None:
+        """Note that the residual or a curve has changed at these points."""
+        self.changed.ravel()[self.cells(frames, positions)] = self.clock
+
+    def stirred_since(self, clock: int) -> np.ndarray:
+        """Return a mask of the cells in or beside which something has changed since `clock`."""
+        mask = self.changed >= clock
+        for axis in range(4 - self.problem.dim, 4):
+            line = mask.swapaxes(0, axis)
+            line[1:] |= line[:-1]
+            line[:-1] |= line[1:]
+        return mask
+
+
+def _norm(spot: Spot) -> float:
+    """Return ‖φ‖ for a source on a pixel's centre, far from the edges."""
+    profiles = spot.table[:, :, 0, 0]
+    return math.sqrt((profiles @ profiles.swapaxes(1, 2)).prod(axis=0).sum())

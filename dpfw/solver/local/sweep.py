@@ -1,0 +1,289 @@
+"""Find the paths of negative linearised energy in one tile of a movie.
+
+The recursion is that of `dpfw.oracles.grid`. That module is exact for one path on a fine, smooth
+grid. Here the grid is coarse and noisy and thousands of paths are wanted, so moves have a fixed
+window, and values a floor that keeps a bright source from flooding its surroundings.
+
+A tile's volumes are float32 (time, node). Its nodes are padded with walls along x and y, so that
+a pass along any axis is one loop over the flat frame.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dpfw.jit import bare_kernel, inner_kernel
+from dpfw.solver.local.compiling import calling
+from dpfw.solver.local.lanes import (
+    LANES,
+    add,
+    fma,
+    greater,
+    least,
+    lesser,
+    load,
+    over,
+    store,
+    times,
+    total,
+    zeros,
+)
+
+WALL = 1e15  # the cost of a node outside the tile
+_TAKEN = 1e20  # the score of a node beside a path that has been traced
+_FADED = 0.25  # a path ends when √h has fallen to this share of its peak
+_LURE = 0.5  # how much of the depth under the floor a path still feels
+
+_inner = calling(inner_kernel, "lanes")
+_entry = calling(bare_kernel, "lanes")
+
+
+class Axis(NamedTuple):
+    """A tile's nodes along one axis.
+
+    Attributes:
+        start: (node,) the first pixel that each node sees; it may lie outside the image.
+        taps: (term, node, tap) float32, the spot's profile from there on, padded with zeros.
+        count: the number of taps before the padding.
+    """
+
+    start: np.ndarray
+    taps: np.ndarray
+    count: int
+
+
+class Moves(NamedTuple):
+    """The steps between a tile's frames.
+
+    Attributes:
+        toll, keep: (step, axis, distance) float32; a move turns the value w into toll + keep × w.
+        radius: (step, axis) the longest move, in nodes.
+        softness: (step,) 1 / κ, or 0 for constant masses.
+        floor: (step,) the least value that is carried over a step.
+        shape: nodes along x, y, z.
+        stride: the flat distance between neighbours along x, y, z.
+    """
+
+    toll: np.ndarray
+    keep: np.ndarray
+    radius: np.ndarray
+    softness: np.ndarray
+    floor: np.ndarray
+    shape: tuple[int, int, int]
+    stride: tuple[int, int, int]
+
+
+@_entry
+def fill_costs(
+    dual: np.ndarray,
+    size: tuple[int, int, int],
+    x: Axis,
+    y: Axis,
+    z: Axis,
+    on_pixels: bool,
+    rent: np.ndarray,
+    stride: tuple[int, int, int],
+    line: np.ndarray,
+    costs: np.ndarray,
+) -> None:
+    """Set costs to η + rent, for `dual` shaped (time, z, y, x) and `rent` (time,).
+
+    `on_pixels` says that the nodes along x are one pixel apart. `line` holds zeros for the pixels
+    that they see, and 3 × LANES more.
+    """
+    _, depth, height, pitch = dual.shape
+    terms, nx, width = x.taps.shape
+    origin, wall = x.start[0], add(zeros(costs), WALL)
+    left, right = max(origin, 0), min(x.start[nx - 1] + x.count, size[0])
+    for frame in range(len(costs)):
+        done = frame * costs.shape[1]
+        for row in range(len(z.start) * len(y.start)):
+            k, j = row // len(y.start), row % len(y.start)
+            node = k * stride[2] + j * stride[1]
+            at = frame * costs.shape[1] + node
+            for i in range(done, at, LANES):
+                store(costs, i, wall)
+            for i in range(0, nx, LANES):
+                store(costs, at + i, add(zeros(costs), rent[frame]))
+            for term in range(terms):
+                for i in range(left, right, LANES):
+                    column = zeros(line)
+                    for c in range(max(-z.start[k], 0), min(z.count, size[2] - z.start[k])):
+                        top = ((frame * depth + z.start[k] + c) * height + y.start[j]) * pitch + i
+                        plane = zeros(line)
+                        for b in range(max(-y.start[j], 0), min(y.count, size[1] - y.start[j])):
+                            plane = fma(load(dual, top + b * pitch), y.taps[term, j, np.uint64(b)], plane)
+                        column = fma(plane, z.taps[term, k, c], column)
+                    store(line, i - origin, column)
+                for i in range(0, nx if on_pixels else 0, LANES):
+                    value = load(costs, at + i)
+                    for a in range(x.count):
+                        value = fma(load(line, i + a), x.taps[term, 0, a], value)
+                    store(costs, at + i, value)
+                for i in range(0 if on_pixels else nx):
+                    value = zeros(line)
+                    for a in range(0, x.count, LANES):
+                        taps = load(x.taps, (term * nx + i) * width + a)
+                        value = fma(load(line, x.start[i] - origin + a), taps, value)
+                    costs[frame, node + i] += total(value)
+            done = at + nx
+        for i in range(done, (frame + 1) * costs.shape[1], LANES):
+            store(costs, min(i, (frame + 1) * costs.shape[1] - LANES), wall)
+
+
+@_inner
+def _spread(moves: Moves, step: int, carried: np.ndarray, guard: int, nodes: int) -> int:
+    """Let every node take the best move from the values in row 0. Return the row that holds the result."""
+    row = 0
+    for axis in range(3):
+        radius, stride = moves.radius[step, axis], moves.stride[axis]
+        if radius == 0:
+            continue
+        source, target = row * carried.shape[1] + guard, (1 - row) * carried.shape[1] + guard
+        toll, keep = moves.toll[step, axis], moves.keep[step, axis]
+        for i in range(0, nodes, 2 * LANES):
+            best, second = load(carried, source + i), load(carried, source + i + LANES)
+            for k in range(radius):
+                below, above = source + i - (k + 1) * stride, source + i + (k + 1) * stride
+                nearest = lesser(load(carried, below), load(carried, above))
+                best = lesser(best, fma(nearest, keep[k + 1], toll[k + 1]))
+                nearest = lesser(load(carried, below + LANES), load(carried, above + LANES))
+                second = lesser(second, fma(nearest, keep[k + 1], toll[k + 1]))
+            store(carried, target + i, best)
+            store(carried, target + i + LANES, second)
+        row = 1 - row
+    return row
+
+
+@_entry
+def sweep(
+    moves: Moves,
+    costs: np.ndarray,
+    values: np.ndarray,
+    carried: np.ndarray,
+    opening: float,
+    ahead: np.ndarray,
+) -> None:
+    """Fill `values` with s⁺; or, given s⁺ as `ahead`, fill it with s⁻ and turn `costs` into s⁺ + s⁻ − e.
+
+    `carried` is (2, node + guards) and holds WALL. `opening` is the price of being lit in the
+    first frame of the sweep.
+    """
+    frames, nodes = costs.shape
+    guard, row = (carried.shape[1] - nodes) // 2, 0
+    for i in range(0, nodes, LANES):
+        store(carried, guard + i, add(zeros(costs), opening))
+    for done in range(frames):
+        frame = frames - 1 - done if ahead.size else done
+        step = min(max(frame - 1 if ahead.size else frame, 0), frames - 2)
+        floor, softness = moves.floor[step], moves.softness[step]
+        for i in range(0, nodes, LANES):
+            at, past = frame * nodes + i, load(carried, row * carried.shape[1] + guard + i)
+            value = add(load(costs, at), past)
+            store(values, at, value)
+            if ahead.size:
+                store(costs, at, add(load(ahead, at), past))
+            value = greater(value, floor)
+            store(carried, guard + i, over(value, fma(value, softness, 1.0)))
+        row = _spread(moves, step, carried, guard, nodes)
+
+
+@_entry
+def find_seeds(scores: np.ndarray, stride: tuple[int, int, int], threshold: float, seeds: np.ndarray) -> int:
+    """Write the flat indices of each frame's local minima under the threshold, and return their number."""
+    frames, nodes = scores.shape
+    count = 0
+    for frame in range(frames):
+        for block in range(0, nodes, LANES):
+            if least(load(scores, frame * nodes + block)) >= threshold:
+                continue
+            for node in range(block, block + LANES):
+                score = scores[frame, node]
+                lowest = score < threshold
+                for axis in range(3 if lowest else 0):
+                    lowest &= node < stride[axis] or score < scores[frame, node - stride[axis]]
+                    lowest &= node + stride[axis] >= nodes or score <= scores[frame, node + stride[axis]]
+                if lowest and count < len(seeds):
+                    seeds[count] = frame * nodes + node
+                    count += 1
+    return count
+
+
+@_inner
+def _best_move(moves: Moves, step: int, values: np.ndarray, node: int) -> tuple[int, float]:
+    """Return the node of `values` from which `node` is best reached, and the ratio of √h there to here."""
+    shape, stride, radius = moves.shape, moves.stride, moves.radius[step]
+    toll, keep, floor, softness = moves.toll[step], moves.keep[step], moves.floor[step], moves.softness[step]
+    z, y, x = node // stride[2], node % stride[2] // stride[1], node % stride[1]
+    best, source, ratio = 1e300, node, 0.0
+    for k in range(max(z - radius[2], 0), min(z + radius[2] + 1, shape[2])):
+        for j in range(max(y - radius[1], 0), min(y + radius[1] + 1, shape[1])):
+            row_keep = keep[2, abs(k - z)] * keep[1, abs(j - y)]
+            row_toll = toll[2, abs(k - z)] + keep[2, abs(k - z)] * toll[1, abs(j - y)]
+            for i in range(max(x - radius[0], 0), min(x + radius[0] + 1, shape[0])):
+                other = k * stride[2] + j * stride[1] + i
+                held = max(values[other], floor)
+                share = keep[0, abs(i - x)] / (1 + held * softness)
+                # On the floor all nodes would tie, and the path would lag behind its source.
+                value = (
+                    row_toll
+                    + row_keep * (toll[0, abs(i - x)] + share * held)
+                    + _LURE * (values[other] - held)
+                )
+                if value < best:
+                    best, source, ratio = value, other, row_keep * share
+    return source, ratio
+
+
+@_entry
+def trace(
+    moves: Moves,
+    volumes: np.ndarray,
+    seeds: np.ndarray,
+    threshold: float,
+    clearance: int,
+    path: np.ndarray,
+    lengths: np.ndarray,
+    points: np.ndarray,
+) -> None:
+    """Trace the best path through each seed that is clear of the earlier paths.
+
+    Args:
+        volumes: (3, time, node): the scores, s⁺ and s⁻.
+        clearance: how many nodes to each side a path takes for itself.
+        path: (time,) integers to work in.
+        lengths: (seed,) zeros; receives each path's number of frames.
+        points: receives the paths end to end, as flat indices into a volume.
+    """
+    scores, (_, frames, nodes) = volumes[0], volumes.shape
+    stride, whole, count = moves.stride, moves.softness[0] == 0, 0
+    for seed in range(len(seeds)):
+        begin = last = seeds[seed] // nodes
+        path[begin] = seeds[seed] % nodes
+        if scores[begin, path[begin]] >= _TAKEN or count + frames > len(points):
+            continue
+        for side in range(2):
+            frame, outward, amplitude = seeds[seed] // nodes, 2 * side - 1, 1.0
+            while 0 <= frame + outward < frames and (whole or amplitude > _FADED):
+                node, ratio = _best_move(
+                    moves, frame + side - 1, volumes[1 + side, frame + outward], path[frame]
+                )
+                frame += outward
+                path[frame], score = node, scores[frame, node]
+                amplitude = (
+                    1.0
+                    if score < min(threshold, 0.0)
+                    else 0.0
+                    if score >= _TAKEN
+                    else min(amplitude * ratio, 1.0)
+                )
+            begin, last = min(begin, frame), max(last, frame)
+        lengths[seed] = last + 1 - begin
+        for frame in range(begin, last + 1):
+            points[count] = frame * nodes + path[frame]
+            count += 1
+            for k in range(-clearance, clearance + 1):
+                for j in range(-clearance, clearance + 1):
+                    centre = path[frame] + k * stride[2] + j * stride[1]
+                    for node in range(max(centre - clearance, 0), min(centre + clearance + 1, nodes)):
+                        scores[frame, node] = _TAKEN
