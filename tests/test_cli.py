@@ -161,7 +161,8 @@ def test_a_terminal_gets_a_bar_with_energy_and_curves():
         assert process.wait(PATIENCE) == 0
     os.close(screen)
     bars = [line for line in shown.split(b"\r") if line.startswith(b"iteration") and b"|" in line]
-    assert b"energy" in bars[-1] and b"2 curves" in bars[-1]
+    result = dpfw.load("tiny.result.h5")
+    assert f"energy {result.energy:.10g}, {len(result.curves)} curves" in bars[-1].decode()
 
 
 def test_examples_are_the_configs_and_edits_are_kept(folder):

@@ -99,7 +99,9 @@ def _existing_cluster(address: str) -> Iterator[Client]:
 @contextmanager
 def _local_cluster(workers: int) -> Iterator[Client]:
     """Start single-task worker processes that listen on the loopback interface only."""
-    no_pages = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
+    no_pages: dict[str, list[str]] = {
+        f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")
+    }
     with (
         tempfile.TemporaryDirectory(prefix="dpfw-", ignore_cleanup_errors=True) as scratch,
         dask.config.set(no_pages, temporary_directory=scratch),

@@ -11,6 +11,7 @@ from dpfw.assembly import SPOT_KINDS
 from dpfw.batch import Report
 from dpfw.batch.checkpoints import GRACE, Checkpoints, Snapshot
 from dpfw.batch.engine import HERE, Engine
+from dpfw.batch.pieces import SETTLED, PieceStore
 from dpfw.batch.plan import Piece, plan
 from dpfw.config.schema import Config
 from dpfw.dataset import Dataset
@@ -43,11 +44,11 @@ def reconstruct_to_file(
     """
     data = read_dataset(config.data, lazy=True)
     pieces, filled = _pieces(data, config)
-    if resume and not Path(output).exists():
-        notices.info("There is no %s to resume, so this is a new run.", output)
-        resume = False
-    if resume:
+    continued = resume and Path(output).exists()
+    if continued:
         start = result_file.load(output)
+    elif resume:
+        notices.info("There is no %s yet to resume.", output)
     path = None if output == "-" or (Path(output).exists() and not Path(output).is_file()) else Path(output)
     checkpoints = Checkpoints(path)
 
@@ -60,6 +61,10 @@ def reconstruct_to_file(
         from dpfw.batch.windows import WindowedMovie
 
         movie = WindowedMovie.estimated(data, pieces, filled)
+        if start is not None:
+            movie.check_start(start, continued)
+        if continued and start is not None and start.stop_reason in SETTLED:
+            return replace(start, data=data)
         return movie.solve(path, start, resume, engine, stop, checkpoints.offer, report)
 
     if len(pieces) > 1:
@@ -68,16 +73,13 @@ def reconstruct_to_file(
         if not engine.serial:
             notices.info("This is solved as one piece, so Dask is not used.")
         solve = partial(
-            job.run, _loaded(data), config, start=start, resume=resume, observe=observe, stop=stop
+            job.run, _loaded(data), config, start=start, resume=continued, observe=observe, stop=stop
         )
         result = checkpoints.supervise(solve, stop)
     if result is not None:
         result_file.save(result, output)
-        if result.windowed and path is not None:
-            from dpfw.batch.pieces import SETTLED, PieceStore
-
-            if result.stop_reason in SETTLED:
-                PieceStore(path).clear()
+        if result.windowed and path is not None and result.stop_reason in SETTLED:
+            PieceStore(path).clear()
     return result
 
 

@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 
 from dpfw.batch.plan import Piece
 from dpfw.curves import Curves
-from dpfw.io.curve_arrays import from_points
 
 _SAME = 2.0  # spot widths within which two pieces' points can be one source
 _NEIGHBOURS = 4  # nearest points among which one of another piece is looked for
@@ -35,8 +34,8 @@ def join_tracks(pieces: Sequence[Piece], tracks: Sequence[Curves], sigma: np.nda
     # Where two pieces disagree, a seam can cut off a stub shorter than any track they would report.
     kept &= np.bincount(chain)[chain] >= np.bincount(track).min()
     points = lit[kept]
-    return from_points(
-        (chain[kept], frame[kept], every.positions[points], every.masses[points]), every.frames
+    return Curves.from_points(
+        every.frames, chain[kept], frame[kept], every.positions[points], every.masses[points]
     )
 
 

@@ -72,22 +72,20 @@ class WindowedMovie:
         report: Report,
     ) -> Result:
         """Solve the pieces, keeping each beside `output`, and `offer` the result so far after each."""
-        store = output and PieceStore(output, self._fingerprint + _energy_settings(self.config))
-        self._check_start(start, resume)
+        store = PieceStore(output, self._fingerprint + _energy_settings(self.config)) if output else None
         solved = store.load() if store and resume else {}
         if solved is None:
             raise InputError(
                 "cannot resume: the data or the settings have changed since the pieces were solved"
             )
-        if resume and start and start.stop_reason in SETTLED and not solved:
-            return replace(start, data=self.data)
         if store and not resume:
             store.clear()
         offer(partial(self._result, dict(solved), "running"))
         todo = [i for i in range(len(self.pieces)) if i not in solved or solved[i].stop_reason not in SETTLED]
         tasks = [self._task(self.pieces[i], solved.get(i) or start) for i in todo]
         began = time.perf_counter() - max((each.seconds for each in solved.values()), default=0)
-        stop, warned = _StopOrDeadline(stop, self.config.solver.time_limit), set()
+        stop = _StopOrDeadline(stop, self.config.solver.time_limit)
+        warned: set[str] = set()
         with closing(engine.run(tasks, stop)) as outcomes:
             for task, outcome in outcomes:
                 if outcome.error is not None:
@@ -101,9 +99,8 @@ class WindowedMovie:
                 report("piece", len(solved), len(self.pieces), f"{len(solution.tracks)} tracks")
         return self._result(solved, self._stop_reason(solved, stop))
 
-    def _check_start(self, start: Result | None, resume: bool) -> None:
-        if start is None:
-            return
+    def check_start(self, start: Result, resume: bool) -> None:
+        """Refuse a result that this run cannot start from, or with `resume` continue."""
         if resume and start.data_fingerprint != self._fingerprint:
             raise InputError("cannot resume: the data has changed since the result was written")
         if resume and _energy_settings(start.config) != _energy_settings(self.config):
