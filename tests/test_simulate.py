@@ -33,8 +33,11 @@ def test_phantoms_match_the_papers_data(name):
     data = simulate(example(name))
     with h5py.File(REFERENCE / f"{name}.h5") as paper:
         frequencies = np.broadcast_to(data.frequencies, paper["frequencies"].shape)
-        np.testing.assert_allclose(frequencies, paper["frequencies"], atol=1e-12)
-        np.testing.assert_allclose(data.measurements, paper["measurements"], atol=1e-11)
+        # One of the paper's frames lists its samples backwards, so pair them by frequency.
+        apart = np.linalg.norm(paper["frequencies"][:][:, :, None] - frequencies[:, None], axis=3)
+        assert apart.min(axis=2).max() < 1e-12
+        paired = np.take_along_axis(data.measurements, apart.argmin(axis=2), axis=1)
+        np.testing.assert_allclose(paired, paper["measurements"], atol=1e-11)
         np.testing.assert_allclose(data.truth.dense_masses(), paper["truth/masses"], atol=1e-12)
 
 

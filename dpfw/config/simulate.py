@@ -90,7 +90,7 @@ class FrequenciesConfig(Section):
     )
     highest: PositiveFloat | None = Field(
         None,
-        description="Largest frequency in cycles per unit length. By default the paper's spacing; 5 for `random`.",
+        description="In cycles per unit length. By default by the paper's spacing, or 5 for `random`.",
     )
     changing: bool = Field(True, description="`random`: draw new frequencies for each frame.")
     values: list[Point] | list[list[Point]] | None = Field(

@@ -1,0 +1,78 @@
+"""An animated GIF of the sources, frame by frame."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from dpfw.errors import InputError, notices
+from dpfw.io.atomic import replacing
+from dpfw.plots.curves import draw_moment, draw_truth
+from dpfw.plots.panels import Panel, contrast, draw_backdrop, flattened, make_panels
+from dpfw.plots.scene import Scene
+from dpfw.plots.style import Canvas
+
+_MILLISECONDS = 100  # per frame
+
+
+def save_animation(
+    figure: Figure, canvases: Sequence[Canvas], scenes: Sequence[Scene], path: str | Path
+) -> None:
+    """Play each scene on its own canvas of the figure."""
+    frames, total = scenes[0].sampled_frames, len(scenes[0].time)
+    if any(len(scene.time) != total for scene in scenes):
+        raise InputError("results can only be animated together if they have the same number of frames")
+    if len(frames) < total:
+        notices.warning(f"the animation shows {len(frames)} of the {total} frames, evenly spaced")
+    stages = [_Stage(canvas, scene) for canvas, scene in zip(canvases, scenes, strict=True)]
+    pictures = _pictures(figure, stages, frames)
+    with replacing(path) as temporary:
+        next(pictures).save(
+            temporary, "GIF", save_all=True, append_images=pictures, duration=_MILLISECONDS, loop=0
+        )
+
+
+def _pictures(figure: Figure, stages: Sequence["_Stage"], frames: np.ndarray) -> Iterator[Image.Image]:
+    screen = FigureCanvasAgg(figure)
+    for frame in frames:
+        for stage in stages:
+            stage.show(int(frame))
+        screen.draw()
+        figure.set_layout_engine("none")  # or the panels would jump as the title changes
+        picture = Image.fromarray(np.asarray(screen.buffer_rgba())).convert("RGB")
+        yield picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+
+
+class _Stage:
+    """The panels of one scene, and what is on them now."""
+
+    def __init__(self, canvas: Canvas, scene: Scene) -> None:
+        self.scene, self.title = scene, canvas.suptitle(scene.label, fontsize=10)
+        self.panels: list[Panel] = make_panels(canvas, scene)
+        self.marks: list[Any] = []
+        images = draw_backdrop(self.panels, scene, 0)
+        self.images = [] if scene.dim == 1 else list(zip(self.panels, images, strict=False))
+        if not scene.is_movie:
+            draw_truth(self.panels, scene, scene.heaviest)
+        if scene.backdrop is not None and self.images:
+            # One grey scale for all frames, so that fading shows and nothing flickers.
+            samples = [
+                scene.backdrop.image(frame) for frame in np.linspace(0, len(scene.time) - 1, 5, dtype=int)
+            ]
+            for panel, image in self.images:
+                image.set_clim(contrast(scene, np.array([flattened(panel, scene, each) for each in samples])))
+
+    def show(self, frame: int) -> None:
+        scene = self.scene
+        for mark in self.marks:
+            mark.remove()
+        self.marks = draw_moment(self.panels, scene, frame)
+        if scene.backdrop is not None and self.images:
+            volume = scene.backdrop.image(frame)
+            for panel, image in self.images:
+                image.set_data(flattened(panel, scene, volume))
+        self.title.set_text(f"{scene.label}, {scene.time_name} {scene.time[frame]:.6g}")
