@@ -1,11 +1,14 @@
 """Limits of size. Each is checked before anything is allocated, and stated in docs/limits.md."""
 
+import os
+
 from dpfw.errors import InputError
 
 CONFIG_BYTES = 2**20
 CONFIG_VALUES = 200_000  # after aliases are expanded
 CONFIG_DEPTH = 32
-FRAMES = 10**8
+FRAMES = 10**7
+MOVIE_SAMPLES = 2**40
 FRAME_SAMPLES = 2**30
 LOADED_SAMPLES = 2**32  # of one array that is read whole
 FOURIER_SAMPLES = 2**27  # over all frames
@@ -25,6 +28,14 @@ def require(amount: float, limit: float, what: str, key: str | None = None) -> N
     if amount > limit:
         advice = f"; change {key}" if key else ""
         raise InputError(f"{_count(amount)} {what} is past the limit of {_count(limit)}{advice}")
+
+
+def require_loadable(samples: int, sample_bytes: int, what: str, key: str | None = None) -> None:
+    """Refuse an array that is too large to read whole, anywhere or on this machine."""
+    require(samples, LOADED_SAMPLES, f"values of {what} at once", key)
+    if hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        require(samples * sample_bytes, memory // 2, f"bytes of {what} in this machine's memory", key)
 
 
 def _count(amount: float) -> str:

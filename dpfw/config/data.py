@@ -18,47 +18,48 @@ Span = Annotated[tuple[NonNegativeInt, NonNegativeInt | None], AfterValidator(_n
 
 
 class CropConfig(Section):
-    x: Span | None = Field(None, description="The columns to keep, as `[start, stop]`.")
-    y: Span | None = Field(None, description="The rows to keep, as `[start, stop]`.")
-    z: Span | None = Field(None, description="The slices to keep, as `[start, stop]`.")
+    x: Span | None = Field(default=None, description="The columns to keep, as `[start, stop]`.")
+    y: Span | None = Field(default=None, description="The rows to keep, as `[start, stop]`.")
+    z: Span | None = Field(default=None, description="The slices to keep, as `[start, stop]`.")
 
 
 class DataConfig(Section):
     path: str | None = Field(
-        None, description="The data file, or a folder of frames. `data: FILE` is short for this."
+        default=None, description="The data file, or a folder of frames. `data: FILE` is short for this."
     )
-    dataset: str | None = Field(None, description="Name of the measurements inside the file.")
-    time: str | None = Field(None, description="Name of the frames' times inside the file.")
-    frequencies: str | None = Field(None, description="Name of the frequencies inside the file.")
-    weights: str | None = Field(None, description="Name of the per-sample weights inside the file.")
+    dataset: str | None = Field(default=None, description="Name of the measurements inside the file.")
+    time: str | None = Field(default=None, description="Name of the frames' times inside the file.")
+    frequencies: str | None = Field(default=None, description="Name of the frequencies inside the file.")
+    weights: str | None = Field(default=None, description="Name of the per-sample weights inside the file.")
     frequency_unit: Literal["cycles", "radians"] = Field(
-        "cycles", description="Whether the file's frequencies are `cycles` or `radians` per unit length."
+        default="cycles",
+        description="Whether the file's frequencies are `cycles` or `radians` per unit length.",
     )
     field_of_view: PositiveFloat = Field(
-        1.0, description="The side of the domain, in the length unit of the file's frequencies."
+        default=1.0, description="The side of the domain, in the length unit of the file's frequencies."
     )
     axes: str | None = Field(
-        None,
+        default=None,
         description="The stored order of the measurements' axes, such as `TZYX`: T time, C channel, "
         "P stage position, K Fourier sample. A kymograph is `TX` or `XT`. By default the file's labels.",
     )
     frequency_axes: str | None = Field(
-        None,
+        default=None,
         description="The stored order of the frequencies' axes: T time, K sample, A axis of space. "
         "By default `TKA` or `KA`.",
     )
-    channel: NonNegativeInt | None = Field(None, description="The channel to read, counted from 0.")
+    channel: NonNegativeInt | None = Field(default=None, description="The channel to read, counted from 0.")
     position: NonNegativeInt | None = Field(
-        None, description="The stage position or image series to read, counted from 0."
+        default=None, description="The stage position or image series to read, counted from 0."
     )
     frames: Span | None = Field(
-        None,
+        default=None,
         description="The frames to keep, as `[start, stop]`: counted from 0, without the stop. "
         "A stop of `null` is the end.",
     )
     crop: CropConfig = Field(default_factory=CropConfig.model_construct)
-    invert: bool = Field(False, description="The spots are darker than the background.")
-    follow_links: bool = Field(False, description="Follow HDF5 links to other files.")
+    invert: bool = Field(default=False, description="The spots are darker than the background.")
+    follow_links: bool = Field(default=False, description="Follow HDF5 links to other files.")
 
     def origin(self, dim: int) -> tuple[int, list[int]]:
         """Return the first frame kept, and the first pixel kept along x[, y[, z]]."""

@@ -119,7 +119,7 @@ def _apply_override(values: dict[str, Any], override: str, places: dict[Key, str
         names_file = key == ("data",) and not text.lstrip().startswith("{")
         literal = names_file or (field is not None and is_text(field))
         if literal and text not in ("", "null") and text[0] not in "'\"":
-            value = text
+            value: Any = text
         else:
             try:
                 value = Document(text, place).value

@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, get_args, get_origin
 
@@ -130,8 +131,9 @@ def _tidy_value(value: Any, field: FieldInfo, key: Key) -> Any:
         if "\0" in value:
             raise BadKey(key, "holds a null character")
         choices = [choice for part in parts if get_origin(part) is Literal for choice in get_args(part)]
-        if key[-1] == "kind" or value.strip().lower() in choices:
-            return value.strip().lower()
+        word = unicodedata.normalize("NFKC", value).strip().lower()
+        if key[-1] == "kind" or word in choices:
+            return word
     return value
 
 

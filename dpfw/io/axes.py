@@ -96,6 +96,8 @@ def _from_labels(stored: Stored, config: DataConfig) -> str:
 def _with_time(stored: Stored, letters: str, config: DataConfig) -> str:
     count = dict(zip(letters, stored.shape, strict=True))
     if "Q" in letters:
+        if "I" in stored.labels:
+            _notice(stored, f"its {count['Q']} pages have no labels, and are read as time")
         return letters.replace("Q", "T", 1)
     # Programs that are handed a plain stack label it as slices, or as channels.
     for letter in "Z" + "C" * (count.get("C", 0) > _MOST_CHANNELS and config.channel is None):
@@ -107,7 +109,9 @@ def _with_time(stored: Stored, letters: str, config: DataConfig) -> str:
     shown = letters.replace("1", "").replace("S", "C")
     advice = f"if it is a kymograph, set data.axes={shown.replace('Y', 'T')} (time runs down the rows)"
     if "C" in shown:
-        advice += f" and data.channel; if the channels are frames, data.axes={shown.replace('C', 'T')}"
+        advice += " and data.channel"
+    if shown.startswith("C"):
+        advice += f"; if the channels are frames, set data.axes={shown.replace('C', 'T')}"
     raise InputError(f"holds one frame, and tracking needs two or more: {_found(stored)}; {advice}")
 
 
@@ -128,7 +132,8 @@ def select(stored: Stored, letters: str, config: DataConfig) -> LazyArray:
     box, grey = [], None
     for axis, (letter, size) in enumerate(zip(letters, stored.shape, strict=True)):
         if letter in spans:
-            box.append(_span(*spans[letter], size))
+            key, span = spans[letter]
+            box.append(_span(key, span, size))
         elif letter == "S" and size >= 3 and config.channel is None:
             box.append(slice(0, 3))  # a fourth is opacity
             grey = axis
@@ -171,5 +176,6 @@ def _check_size(chosen: LazyArray, config: DataConfig) -> None:
         )
     if not chosen.size:
         raise InputError(f"{chosen.stored.name} has the shape {chosen.stored.shape}, with no samples")
+    limits.require(chosen.size, limits.MOVIE_SAMPLES, "samples", "data.frames or data.crop")
     limits.require(frames, limits.FRAMES, "frames", "data.frames")
     limits.require(chosen.size // frames, limits.FRAME_SAMPLES, "samples in one frame", "data.crop")

@@ -21,6 +21,7 @@ _COMPLEX_FIELDS = ({"real", "imag"}, {"r", "i"}, {"re", "im"}, {"real", "imagina
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+_READ_WHOLE = "a format that is read whole (HDF5, TIFF and .npy are not)"
 _AXIS_LETTERS = {"time": "T", "frame": "T", "channel": "C", "sample": "K"} | {c: c.upper() for c in "tczyx"}
 
 
@@ -125,7 +126,7 @@ def list_npz(path: Path) -> Container:
             with archive.open(entry) as stream:
                 shape, dtype = _npy_header(stream)
             if dtype.kind in "biufc" and shape:
-                read = _Whole(partial(_load_npz, path, name), shape)
+                read = _Whole(partial(_load_npz, path, name), shape, dtype)
                 found.arrays[name] = Stored(path, name, shape, dtype, read)
             else:
                 found.unusable[name] = f"{name} is not an array of numbers"
@@ -140,14 +141,13 @@ def _load_npz(path: Path, name: str) -> np.ndarray:
 class _Whole:
     """Read from a format that cannot be sliced: load the array on first use, and keep it."""
 
-    def __init__(self, load: Callable[[], np.ndarray], shape: tuple[int, ...]) -> None:
-        self.load, self.shape = load, shape
+    def __init__(self, load: Callable[[], np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.load, self.shape, self.dtype = load, shape, dtype
         self.values: np.ndarray | None = None
 
     def __call__(self, box: Box) -> np.ndarray:
         if self.values is None:
-            what = "samples in a format that must be read whole (use HDF5, TIFF or .npy)"
-            limits.require(math.prod(self.shape), limits.LOADED_SAMPLES, what)
+            limits.require_loadable(math.prod(self.shape), self.dtype.itemsize, _READ_WHOLE)
             self.values = self.load()
         return self.values[box]
 
@@ -159,8 +159,8 @@ def list_mat(path: Path) -> Container:
     """List a MATLAB file older than v7.3, with the fields of its structs as `struct/field`."""
     from scipy.io import loadmat, whosmat
 
-    for name, shape, _ in whosmat(path, appendmat=False):
-        limits.require(math.prod(shape), limits.LOADED_SAMPLES, f"values in {name}")
+    sizes = [math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False)]
+    limits.require_loadable(sum(sizes), np.dtype(float).itemsize, _READ_WHOLE)
     found = Container()
     pending = [item for item in loadmat(path, appendmat=False).items() if not item[0].startswith("__")]
     for name, values in pending:

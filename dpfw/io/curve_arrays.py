@@ -17,22 +17,12 @@ Points = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """(point,) curve, (point,) frame, (point, axis) position and (point,) mass."""
 
 
-def from_points(points: Points, frames: int) -> Curves:
-    """Gather points into curves, ordered by label. A frame skipped inside a curve gets mass 0."""
-    labels, frame, positions, masses = points
-    if not len(labels):
-        return Curves.empty(frames, positions.shape[1])
-    order = np.lexsort((frame, labels))
-    labels, frame = labels[order], frame[order].astype(np.int64)
-    begins = np.r_[True, labels[1:] != labels[:-1]]
-    first, curve = frame[begins], np.cumsum(begins) - 1
-    offsets = np.r_[0, np.cumsum(frame[np.r_[begins[1:], True]] - first + 1)]
-    limits.require(int(offsets[-1]), limits.CURVE_POINTS, "points on curves")
-    slots = offsets[curve] + frame - first[curve]
-    packed = np.zeros(offsets[-1])
-    packed[slots] = masses[order]
-    latest = np.searchsorted(slots, np.arange(offsets[-1]), side="right") - 1
-    return Curves(frames, first, offsets, positions[order[latest]].astype(np.float64), packed)
+def gathered(frames: int, points: Points) -> Curves:
+    """Join points that are sorted by curve and then frame, unless their gaps would take too much room."""
+    curve, frame, positions, masses = points
+    reach = np.diff(frame)[np.diff(curve) == 0].sum(dtype=np.float64)
+    limits.require(reach, limits.CURVE_POINTS, "points on curves, gaps included,")
+    return Curves.from_points(frames, curve, frame.astype(np.int64), positions, masses)
 
 
 def write_curves(
@@ -76,7 +66,7 @@ def read_curves(group: h5py.Group, frames: int | None = None) -> Curves:
         return Curves.empty(shape[1], shape[2])
     parts = [_present(*block) for block in _blocks(positions, masses)]
     curve, frame, places, amounts = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return from_points((curve, frame, places, amounts), shape[1])
+    return gathered(shape[1], (curve, frame, places, amounts))
 
 
 def _present(curve: np.ndarray, frame: np.ndarray, positions: np.ndarray, masses: np.ndarray) -> Points:

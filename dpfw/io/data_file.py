@@ -41,7 +41,10 @@ def write_group(group: h5py.Group, data: Dataset) -> None:
         axis = hdf5.axis_scale(group, data.frequencies.shape[-1])
         hdf5.add(group, "frequencies", [*scales, axis][-data.frequencies.ndim :], data=data.frequencies)
     if data.truth is not None:
-        write_curves(group.create_group("truth"), data.truth, time, hdf5.axis_scale(group, data.truth.dim))
+        # xarray would take an embedded truth's `curve` for that of the result around it.
+        label = "curve" if group.name == "/" else "true_curve"
+        axis = hdf5.axis_scale(group, data.truth.dim)
+        write_curves(group.create_group("truth"), data.truth, time, axis, label)
     write_calibration(group, data.calibration)
 
 

@@ -99,7 +99,7 @@ def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
 def array(group: h5py.Group, name: str) -> np.ndarray:
     """Read a whole dataset that must be there."""
     found = dataset(group, name)
-    limits.require(math.prod(found.shape), limits.LOADED_SAMPLES, f"values in {name}")
+    limits.require_loadable(math.prod(found.shape), found.dtype.itemsize, name)
     return found[()]
 
 

@@ -66,9 +66,10 @@ def _read_hdf5(source: Source, config: DataConfig, lazy: bool) -> Dataset:
         if hdf5.format_name(file) == hdf5.RESULT:
             raise InputError("is a dpfw result, not data")
         named = [name.strip("/") for key in _USUAL_NAMES if (name := getattr(config, key))]
-        arrays = _choose(containers.list_hdf5(source, file, named, config.follow_links), config)
-        data = build_dataset(arrays, config, lazy)
-        return data_file.with_extras(data, file, config) if arrays.trusted else data
+        found = containers.list_hdf5(source, file, named, config.follow_links)
+        data = build_dataset(_choose(found, config), config, lazy)
+        ours = found.native or {"truth/positions", "truth/masses"} <= found.arrays.keys()
+        return data_file.with_extras(data, file, config) if ours else data
 
 
 def _choose(found: Container, config: DataConfig) -> Arrays:
@@ -87,7 +88,16 @@ def _choose(found: Container, config: DataConfig) -> Arrays:
         weights = None
     if frequencies and not time:
         notices.warning(f"{file}: frames are spread evenly over [0, 1], since data.time names no times")
+    if not frequencies and len(measurements.shape) == 2 and (likely := _like_frequencies(rest, measurements)):
+        notices.warning(f"{file}: {likely} is not used; if it holds frequencies, set data.frequencies")
     return Arrays(measurements, time, frequencies, weights, found.native)
+
+
+def _like_frequencies(found: Container, measurements: Stored) -> str | None:
+    """Name an array shaped like frequencies, without which real samples would pass for a kymograph."""
+    shapes = [(*measurements.shape[start:], dim) for start in (0, 1) for dim in (1, 2, 3)]
+    fitting = (name for name, one in found.arrays.items() if one.shape in shapes and one is not measurements)
+    return next(fitting, None)
 
 
 def _listing(arrays: dict[str, Stored]) -> str:

@@ -1,5 +1,6 @@
 """Where bytes come from, which format they are in, and how a failure to read them is reported."""
 
+import errno
 import io
 import os
 import stat
@@ -16,6 +17,7 @@ STREAM = "-"
 Source = Path | io.BytesIO
 """A file or folder, or all that a pipe held."""
 
+_PATH_ERRORS = (errno.EACCES, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
@@ -43,11 +45,13 @@ def reading(source: Source) -> Iterator[None]:
         raise InputError(message if name in message else f"{name}: {message}") from None
     except FileNotFoundError:
         raise InputError(f"{name}: no such file") from None
-    except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise InputError(f"{name}: {os.strerror(error.errno or 0).lower()}") from None
+    except UnicodeEncodeError:
+        raise InputError(f"{name}: this locale cannot spell the name; set PYTHONUTF8=1") from None
     except MemoryError:
         raise InputError(f"{name}: too large for this machine's memory") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in _PATH_ERRORS:
+            raise InputError(f"{name}: {os.strerror(error.errno).lower()}") from None
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"{name}: cannot be read; it may be truncated or damaged ({cause})") from error
 

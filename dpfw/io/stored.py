@@ -112,7 +112,7 @@ class LazyArray:
         return replace(self, box=tuple(box))._load()[tuple(inside)]
 
     def _load(self) -> np.ndarray:
-        limits.require(self.size, limits.LOADED_SAMPLES, "samples at once", "data.frames or data.crop")
+        limits.require_loadable(self.size, self.dtype.itemsize, self.stored.name, "data.frames or data.crop")
         if not self.size:
             return np.empty(self.shape, self.dtype)
         if self.stored.source is None:
@@ -126,7 +126,7 @@ class LazyArray:
             if ((values != first) & (first == first)).any():
                 raise InputError(
                     f"has the axes {self.stored.labels} {self.stored.shape}, and its colours differ; "
-                    "choose one with data.channel"
+                    "choose one with data.channel, or name the axes with data.axes"
                 )
             values = first
         others = [axis for axis in range(values.ndim) if axis not in self.order]

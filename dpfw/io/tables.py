@@ -7,7 +7,6 @@ import numpy as np
 
 from dpfw.config.data import DataConfig
 from dpfw.curves import Curves
-from dpfw.io.curve_arrays import from_points
 
 if TYPE_CHECKING:
     from dpfw.result import Result
@@ -45,8 +44,8 @@ def into_crop(curves: Curves, config: DataConfig, frames: int, dim: int) -> Curv
 
 
 def _keep(curves: Curves, kept: np.ndarray, frame: np.ndarray, positions: np.ndarray, frames: int) -> Curves:
-    return from_points(
-        (curves.curve_of_point[kept], frame[kept], positions[kept], curves.masses[kept]), frames
+    return Curves.from_points(
+        frames, curves.curve_of_point[kept], frame[kept], positions[kept], curves.masses[kept]
     )
 
 

@@ -43,4 +43,12 @@ def _decode(raw: bytes, name: str) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
     # Keys and numbers are ASCII, which every code page shares: only names and comments can suffer.
     notices.warning(f"{name}, line {line}: not UTF-8, so read as Windows-1252")
-    return raw.decode("cp1252", errors="replace")
+    return "".join(_decode_line(line) for line in raw.splitlines(keepends=True))
+
+
+def _decode_line(raw: bytes) -> str:
+    """Decode one line, so that a byte pasted into a comment does not garble the rest of the file."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")

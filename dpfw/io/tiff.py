@@ -79,9 +79,8 @@ class _Frames:
             with reading(path):
                 stored = _one_frame(path)
                 if (stored.shape, stored.dtype) != (self.shape, self.dtype):
-                    raise InputError(
-                        f"is {stored.shape} {stored.dtype}, but {self.files[0].name} is {self.shape} {self.dtype}"
-                    )
+                    first = f"{self.files[0].name} is {self.shape} {self.dtype}"
+                    raise InputError(f"is {stored.shape} {stored.dtype}, but {first}")
                 frame[...] = stored.read(box[1:])
         return values
 

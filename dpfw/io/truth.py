@@ -10,7 +10,7 @@ from dpfw.config.data import DataConfig
 from dpfw.curves import Curves
 from dpfw.errors import InputError
 from dpfw.io import hdf5
-from dpfw.io.curve_arrays import from_points, read_curves
+from dpfw.io.curve_arrays import gathered, read_curves
 from dpfw.io.sources import Source, format_of, open_source, reading
 from dpfw.io.tables import into_crop
 from dpfw.io.text import read_text
@@ -84,7 +84,7 @@ def _from_text(found: Detections, frames: int | None, dim: int) -> Curves:
         raise found.refusal(
             row, f"particle {found.cells['particle'][row]} is in frame {frame[row]:.0f} twice"
         )
-    return from_points((labels[rows], frame[rows], positions[rows], masses[rows]), last + 1)
+    return gathered(last + 1, (labels[rows], frame[rows], positions[rows], masses[rows]))
 
 
 def _labels(cells: list[str]) -> np.ndarray:
