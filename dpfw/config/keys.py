@@ -124,10 +124,8 @@ def _tidy_value(value: Any, field: FieldInfo, key: Key) -> Any:
         return _tidy_sweep(value)
     if section := section_of(field):
         return tidy(value, section, key)
-    parts = list(_parts(field.annotation))
-    if isinstance(value, bool) and bool not in parts:
-        raise BadKey(key, f"{str(value).lower()} is not a value that this key takes")
     if isinstance(value, str):
+        parts = _parts(field.annotation)
         if "\0" in value:
             raise BadKey(key, "holds a null character")
         choices = [choice for part in parts if get_origin(part) is Literal for choice in get_args(part)]
@@ -151,17 +149,33 @@ def _tidy_sweep(sweep: dict[str, Any]) -> dict[str, Any]:
 def validate(values: dict[str, Any]) -> Config:
     """Build a config from tidy values."""
     try:
-        return Config.model_validate(values)
+        config = Config.model_validate(values)
     except ValidationError as error:
-        problems = error.errors(include_url=False)
+        raise _first_problem(values, error.errors(include_url=False)) from None
+    _refuse_truth_as_number(values, config, ())
+    return config
+
+
+def _refuse_truth_as_number(given: Any, built: Any, key: Key) -> None:
+    if isinstance(given, bool) and type(built) in (int, float):
+        raise BadKey(key, f"{str(given).lower()} is not a number")
+    if isinstance(given, dict) and isinstance(built, BaseModel):
+        for name, value in given.items():
+            _refuse_truth_as_number(value, getattr(built, name), (*key, name))
+    elif isinstance(given, list) and isinstance(built, list | tuple):
+        for index, pair in enumerate(zip(given, built, strict=False)):
+            _refuse_truth_as_number(*pair, (*key, index))
+
+
+def _first_problem(values: dict[str, Any], problems: list[Any]) -> BadKey:
     key = _given_key(values, problems[0]["loc"])
     # A key that takes one of several types fails once for each.
     causes = [_cause(problem) for problem in problems if _given_key(values, problem["loc"]) == key]
     given = problems[0]["input"]
     if isinstance(given, str) and re.fullmatch(r"[-+]?\d*,\d+([eE][-+]?\d+)?", given.strip()):
-        raise BadKey(key, f"{given} {DECIMAL_COMMA}")
+        return BadKey(key, f"{given} {DECIMAL_COMMA}")
     shown = "" if isinstance(given, dict) else f" (got {'nothing' if given is None else repr(given)[:60]})"
-    raise BadKey(key, ", or ".join(dict.fromkeys(causes)) + shown)
+    return BadKey(key, ", or ".join(dict.fromkeys(causes)) + shown)
 
 
 def _given_key(values: Any, location: Key) -> Key:
