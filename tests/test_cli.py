@@ -81,7 +81,7 @@ def test_overrides_stand_in_for_a_config_beside_bare_data():
         ("reconstruct tiny.yaml -o - --resume", "--resume"),
         ("reconstruct tiny.yaml --start tiny.h5", "not a dpfw result"),
         ("reconstruct tiny.yaml --threads 0", "--threads"),
-        ("reconstruct tiny.yaml --jobs 2 --scheduler tcp://127.0.0.1:1", "only one"),
+        ("reconstruct tiny.yaml --jobs 2 --scheduler ADDRESS", "only one"),
         ("reconstruct tiny.h5 --data tiny.h5", "not a config"),
         ("simulate tiny.yaml --set simulate=null", "`simulate` section"),
         ("evaluate tiny.h5", "not a dpfw result"),

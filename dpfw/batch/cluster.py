@@ -121,8 +121,9 @@ def _local_cluster(workers: int) -> Iterator[Client]:
 
 
 def dask_setup(worker: object) -> None:
-    """Prepare a local worker. Ctrl-C reaches it too, but it is the client that stops the tasks."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Prepare a local worker. Signals to the job reach it too, but it is the client that stops it."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
 
 
 def _request_stop(batch: str, reason: str) -> None:

@@ -55,6 +55,8 @@ class WindowedMovie:
         notices.info(
             f"Solving the movie in {len(pieces)} overlapping pieces: the result is not one global optimum."
         )
+        if config.fidelity.weight == "mean":  # over the movie, not over each piece
+            config = config.filled("fidelity", weight=1 / math.prod(data.measurements.shape))
         return cls(data, pieces, assemble(_sample(data, pieces), config).config)
 
     @cached_property
