@@ -1,0 +1,1 @@
+"""From a movie to a problem, and from its curves to tracks."""

@@ -1,0 +1,146 @@
+"""A background that is smooth in space and changes slowly, apart from flicker of the whole frame."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dpfw.movie.filters import Band, apply_bands, regression_band
+from dpfw.movie.noise import Noise, thinned
+from dpfw.movie.points import spot_norm
+
+_MEMORY = 8.0  # frames over which the background's shape is averaged
+_LARGEST_CELL = 16
+_TOLERATED_ERROR = 0.4  # of the background under a spot, in standard deviations of one frame's noise
+_SCALE_RATIO = 1.5
+
+
+@lru_cache(maxsize=64)
+def _axis_bands(size: int, cell: int, scale: float, degree: int) -> tuple[Band, Band, Band]:
+    """Return the bands from pixels to cells, from cells to smooth cells, and from cells to smooth pixels."""
+    pixels = np.arange(size, dtype=np.float64)
+    pitch = size / -(-size // cell)
+    centres = (np.arange(-(-size // cell)) + 0.5) * pitch - 0.5
+    mean = Band(pixels, centres, pitch, lambda d: np.clip((pitch + 1) / 2 - np.abs(d), 0, 1) / pitch)
+    return (
+        mean,
+        regression_band(centres, centres, scale, degree),
+        regression_band(centres, pixels, scale, degree),
+    )
+
+
+class Cells:
+    """A coarse grid over a frame of shape (z, y, x), for a background of a given scale in x.
+
+    `finest` is the least scale that the grid must be able to hold.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], widths: np.ndarray, scale: float, finest: float | None = None
+    ) -> None:
+        self.shape = shape
+        degree = 0 if scale >= flat_scale(shape) else 2
+        bands = []
+        for size, stretch in zip(shape, widths[::-1] / widths[0], strict=True):
+            cell = int(max(1, min((finest or scale) * stretch / 1.2, size / 8, _LARGEST_CELL)))
+            bands.append(_axis_bands(size, cell, float(scale * stretch), degree))
+        self._mean, self._smooth, self._expand = zip(*bands, strict=True)
+
+    def means(self, stack: np.ndarray) -> np.ndarray:
+        return apply_bands(stack, self._mean)
+
+    def smooth(self, cells: np.ndarray) -> np.ndarray:
+        return apply_bands(cells, self._smooth)
+
+    def expand(self, cells: np.ndarray) -> np.ndarray:
+        return apply_bands(cells, self._expand)
+
+    def noise_gain(self) -> np.ndarray:
+        """Return (z, y, x) the standard deviation in smooth cells of independent unit noise in pixels."""
+        z, y, x = (a.noise_gain() * b.noise_gain() for a, b in zip(self._mean, self._smooth, strict=True))
+        return z[:, None, None] * y[:, None] * x
+
+
+@dataclass(frozen=True)
+class Background:
+    """The background of every frame, held as cells (frame, z, y, x) that are not yet smoothed in space."""
+
+    grid: Cells
+    cells: np.ndarray
+
+    def levels(self, frames: np.ndarray | slice) -> np.ndarray:
+        return self.grid.expand(self.cells[frames])
+
+    def at(self, frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Return the level at positions (point, axis), interpolated between cells."""
+        smooth = self.__dict__.get("_smooth")
+        if smooth is None:
+            smooth = self.__dict__["_smooth"] = self.grid.smooth(self.cells)
+        corners = [(frames * smooth[0].size, np.ones(len(frames)))]
+        for axis in range(positions.shape[1]):
+            count, stride = smooth.shape[3 - axis], int(np.prod(smooth.shape[4 - axis :]))
+            if count > 1:
+                place = (positions[:, axis] + 0.5) * count / self.grid.shape[2 - axis] - 0.5
+                low = np.clip(place, 0, count - 2).astype(np.int64)
+                sides = (low * stride, 1 - (place - low)), ((low + 1) * stride, place - low)
+                corners = [(index + shift, share * part) for index, share in corners for shift, part in sides]
+        return np.sum([smooth.ravel()[index] * share for index, share in corners], axis=0)
+
+
+def flat_scale(shape: tuple[int, ...]) -> float:
+    """Return the scale from which on the background is the same all over a frame."""
+    return 2.0 * max(shape)
+
+
+def finest_scale(shape: tuple[int, ...], widths: np.ndarray) -> float:
+    """Return the least scale at which a background can still be told from a spot that stays put."""
+    scale = float(widths[0]) * (2.5 if shape[1] > 1 else 5.0)
+    return scale if 4 * scale < max(shape) else flat_scale(shape)
+
+
+def flicker(cells: np.ndarray, grid: Cells) -> np.ndarray:
+    """Return what each frame adds to the mean background by a change of offset and of illumination."""
+    mean = cells.mean(axis=0, keepdims=True)
+    change = (cells - mean).reshape(len(cells), -1)
+    pattern = grid.smooth(mean).ravel()
+    pattern = (pattern - pattern.mean()) / (pattern.std() + 1e-4)
+    few = slice(None, None, len(pattern) // 2000 | 1)
+    change, basis = change[:, few], np.stack([np.ones_like(pattern), pattern])
+    fitted = np.stack([np.median(change, axis=1), np.zeros(len(cells))], axis=1)
+    for _ in range(4):  # Huber's regression, so that spots that come and go have little say
+        misfit = change - fitted @ basis[:, few]
+        spread = 1.48 * np.median(np.abs(misfit), axis=1, keepdims=True)
+        fitted += np.clip(misfit, -2 * spread, 2 * spread) @ basis[:, few].T / change.shape[1]
+    chance = 3 * spread / np.sqrt(change.shape[1])
+    fitted *= np.maximum(1 - (chance / (np.abs(fitted) + 1e-12)) ** 2, 0)
+    return (fitted @ basis).astype(np.float32).reshape(cells.shape)
+
+
+def time_band(frames: np.ndarray, targets: np.ndarray) -> Band:
+    """Return the smoothing from these frames to the target frames."""
+    spacing = (targets[-1] - targets[0]) / len(frames)
+    return regression_band(frames.astype(np.float64), targets.astype(np.float64), max(_MEMORY, spacing), 1)
+
+
+def choose_scale(
+    cells: np.ndarray, averaging: float, shape: tuple[int, ...], widths: np.ndarray, noise: Noise
+) -> float:
+    """Return the largest scale that follows the background, given in cells of the finest grid.
+
+    Faint spots only add light, so a scale is too large once it leaves hollows. `averaging` is the
+    share of one frame's noise that is left in the cells.
+    """
+    finest, flat = finest_scale(shape, widths), flat_scale(shape)
+    grid = Cells(shape, widths, finest)
+    cells = cells[:: max(1, len(cells) // 6)]
+    detail = grid.smooth(cells)
+    norm = spot_norm(widths, np.array(shape[::-1]))
+    tolerance = noise.deviation(detail) * (_TOLERATED_ERROR * norm + 2.5 * averaging * grid.noise_gain())
+    scale = finest
+    while scale < flat:
+        wider = scale * _SCALE_RATIO if scale < flat / 6 else flat
+        hollows = (detail - Cells(shape, widths, wider, finest).smooth(cells)) / tolerance
+        if np.quantile(thinned(hollows, 50_000), 0.02) < -1:
+            return max(finest, scale / _SCALE_RATIO)
+        scale = wider
+    return flat

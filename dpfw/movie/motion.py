@@ -1,0 +1,131 @@
+"""Statistics of how the sources move and shine, as the linker needs them."""
+
+import math
+
+import numpy as np
+
+from dpfw.movie.link_kernels import MODEL
+from dpfw.movie.points import close_pairs
+
+_FEWEST_STEPS = 30
+_MOST_STEPS = 4000
+_TAILS = (2.0, 3.0, 5.0, 10.0, 30.0)
+_LEAST_STEP = 0.05  # pixels
+_LEAST_FLUTTER = 0.08
+_UPPER_QUINTILE = {1: 1.28, 2: 1.79}  # of the length of a standard normal vector
+
+
+def typical_step(
+    points: np.ndarray, frames: np.ndarray, extent: np.ndarray, widths: np.ndarray
+) -> float | None:
+    """Return the root mean square step along one axis, or None if these points do not recur.
+
+    A point's nearest neighbour in the next frame is either its own source or there by chance, and
+    the density of points says how near chance comes.
+    """
+    dim = 1 + int(extent[1] > 1)
+    frame, position = frames[points["frame"]], points["position"]
+    followed = np.isin(frame + 1, frames)
+    if followed.sum() < 3:
+        return None
+    radius = min(max(8 * widths[0], 20.0), float(extent[:2].max()))
+    first, second = close_pairs(frame, position[:, :2], 1, radius)
+    alike = np.abs(position[first, 2] - position[second, 2]) < 4 * widths[2]
+    nearest = np.full(len(points), np.inf)
+    np.minimum.at(
+        nearest, first[alike], np.hypot(*(position[first[alike], :2] - position[second[alike], :2]).T)
+    )
+    distance = np.sort(nearest[np.isfinite(nearest)])
+    found = np.arange(1, len(distance) + 1) / followed.sum()
+    density = len(points) / len(frames) / extent[:2].prod() * min(1, 8 * widths[2] / extent[2])
+    chance = -np.expm1(-density * (2 * distance if dim == 1 else np.pi * distance**2))
+    if len(distance) < 3 or (found - chance).max() < min(1.5 / np.sqrt(followed.sum()), 0.5):
+        return None
+    within = (distance <= 1.3 * distance[np.argmax(found - chance)]) & (chance < 0.99)
+    own = 1 - (1 - found[within]) / (1 - chance[within])
+    variance = (distance[np.argmax(own >= 0.8 * own.max())] / _UPPER_QUINTILE[dim]) ** 2
+    error = 2 * np.median(1 / (points["precision"][:, 0] + widths[0] ** -2))
+    return math.sqrt(max(variance - error, variance / 4, _LEAST_STEP**2))
+
+
+def first_model(
+    points: np.ndarray, dim: int, volume: float, step: float, max_gap: int, max_speed: float
+) -> np.ndarray:
+    """Return a model (1,) of Brownian motion. `volume` counts the pixels of all frames."""
+    models = np.zeros(1, MODEL)
+    model = models[0]
+    model["dim"], model["max_gap"], model["max_speed"] = dim, max_gap, max_speed
+    model["diffusion"], model["persistence"], model["tail"] = step**2, 0.9, 8
+    model["flutter"], model["variety"] = 0.25**2, 0.25**2
+    model["birth"], model["death"], model["blink"] = math.log(20 * volume / len(points)), math.log(20), 2
+    return models
+
+
+def learn_motion(
+    model: np.void, points: np.ndarray, order: np.ndarray, clock: np.ndarray, step: float
+) -> None:
+    """Fit the steps' sizes, persistence and tail to the tracks that `order` lists, staying near `step`."""
+    frame, track, dim = points["frame"][order], points["track"][order], model["dim"]
+    starts = np.flatnonzero((track[5:] == track[:-5]) & (frame[5:] - frame[:-5] == 5))
+    if len(starts) < _FEWEST_STEPS:
+        return
+    run = order[starts[:: 1 + len(starts) // _MOST_STEPS, None] + np.arange(6)]
+    spans = np.diff(clock[points["frame"][run]], axis=1)[..., None]
+    # Steps two frames apart share no error of position, so all that they share is velocity.
+    steps = np.diff(points["seen_position"][run][..., :dim], axis=1) / spans
+    errors = points["error"][run][..., :dim]
+    errors = (errors[:, 1:] + errors[:, :-1]) / spans**2
+    trust = 1 / (step**2 + errors.sum(axis=(1, 2)) / (5 * dim)) ** 2
+    near, far = (np.average(steps[:, 0] * steps[:, lag], axis=0, weights=trust) for lag in (2, 4))
+    chance = 3 * np.sqrt(np.sum((trust[:, None] * steps[:, 0] * steps[:, 2]) ** 2)) / trust.sum()
+    directed = near.sum() > chance
+    model["persistence"] = math.sqrt(np.clip(far.sum() / near.sum(), 0.5, 0.98)) if directed else 0.9
+    model["drift"][:dim] = _isotropic(np.maximum(near, 0)) * directed / model["persistence"] ** 2
+    change, exposure = (steps[:, 0] - steps[:, 2]) ** 2, 1 / spans[:, 0] + 1 / spans[:, 2]
+    model["tail"], diffusion = _student_fit(change / exposure, (errors[:, 0] + errors[:, 2]) / exposure, step)
+    diffusion = np.maximum(diffusion - model["drift"][:dim] * (1 - model["persistence"] ** 2), diffusion / 2)
+    total = diffusion[0] + model["drift"][0]
+    model["diffusion"][:dim] = diffusion * np.clip(total, (step / 2) ** 2, (2 * step) ** 2) / total
+
+
+def _isotropic(by_axis: np.ndarray) -> np.ndarray:
+    """Share one value between x and y. Slices along z may be any distance apart."""
+    by_axis[:2] = by_axis[:2].mean()
+    return by_axis
+
+
+def _student_fit(squares: np.ndarray, errors: np.ndarray, step: float) -> tuple[float, np.ndarray]:
+    """Return the degrees of freedom and the (axis,) squared scale of steps seen with these errors."""
+    dim, fits = squares.shape[1], []
+    variance = np.full(dim, step**2)
+    for tail in _TAILS:
+        for _ in range(5):
+            total = variance + errors
+            misfit = (squares / total).sum(axis=1, keepdims=True)
+            excess = (tail + dim) / (tail + misfit) * squares - errors
+            variance = _isotropic(np.maximum(np.average(excess, axis=0, weights=total**-2), _LEAST_STEP**2))
+        constant = math.lgamma((tail + dim) / 2) - math.lgamma(tail / 2) - dim / 2 * math.log(tail)
+        density = -np.log(total).sum(axis=1, keepdims=True) / 2 - (tail + dim) / 2 * np.log1p(misfit / tail)
+        fits.append((constant + density.mean(), tail, variance))
+    return max(fits, key=lambda fit: fit[0])[1:]
+
+
+def learn_brightness(model: np.void, points: np.ndarray) -> None:
+    """Fit how masses vary within and between tracks, from points that know their track's usual mass."""
+    few = points[:: 1 + len(points) // _MOST_STEPS]
+    few = few[(few["usual_mass"] > 0) & (few["usual_mass"] != few["seen_mass"])]
+    if len(few) < _FEWEST_STEPS:
+        return
+    scatter = (1.48 * np.median(np.abs(few["seen_mass"] / few["usual_mass"] - 1))) ** 2
+    noise = np.median(1 / (few["mass_precision"] * few["usual_mass"] ** 2))
+    model["flutter"] = max(scatter - noise, _LEAST_FLUTTER**2)
+    model["variety"] = (np.diff(np.quantile(np.log(few["usual_mass"]), [0.16, 0.84]))[0] / 2) ** 2
+
+
+def learn_lifetimes(model: np.void, points: np.ndarray, order: np.ndarray, volume: float) -> None:
+    """Fit how often tracks begin, end and blink."""
+    same = np.diff(points["track"][order]) == 0
+    tracks, gaps = len(order) - same.sum(), (same & (np.diff(points["frame"][order]) > 1)).sum()
+    model["birth"] = math.log(volume / tracks)
+    model["death"] = math.log((len(order) + 20) / (tracks + 1))
+    model["blink"] = -math.log(np.clip((gaps + 1) / (len(order) + 10), 0.01, 0.3))

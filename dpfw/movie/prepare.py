@@ -1,0 +1,248 @@
+"""Pose the problem for a movie, estimating whatever the config leaves open."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfw.assembly import build_problem
+from dpfw.config.schema import Config
+from dpfw.curves import Curves
+from dpfw.dataset import Dataset
+from dpfw.errors import InputError, notices
+from dpfw.movie.background import Background
+from dpfw.movie.estimate import estimate, given_background, widths_of
+from dpfw.movie.footage import Footage, map_batches
+from dpfw.movie.noise import Noise, thinned
+from dpfw.movie.points import spot_norm
+from dpfw.movie.prices import default_prices
+from dpfw.movie.survey import constant_background, fit_background
+from dpfw.movie.tracks import Tracker
+from dpfw.operators.spot import Spot
+from dpfw.problem import Problem
+
+_HUBER_THRESHOLD = 3.0  # standard deviations of the noise
+_DOUBLE_PIXELS = 2**24  # up to this size, a movie that is fitted in counts is held in double precision
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A movie, and what was estimated from it."""
+
+    footage: Footage
+    background: Background
+    noise: Noise
+    widths: np.ndarray
+
+    @property
+    def norm(self) -> float:
+        return spot_norm(self.widths, self.footage.extent)
+
+    def fill(self, dtype: type, compute: Callable[[slice], np.ndarray]) -> np.ndarray:
+        """Return a movie (frame, z, y, x) that is computed a batch of frames at a time."""
+        movie = np.empty(self.footage.counts.shape, dtype)
+
+        def fill_batch(run: slice) -> None:
+            movie[run] = compute(run)
+
+        map_batches(fill_batch, len(movie), self.footage.pixels)
+        return movie
+
+    def signal(self, run: slice, background: np.ndarray | None = None) -> np.ndarray:
+        """Return these frames less their background, in levels. Blank frames and missing pixels are 0."""
+        levels = self.footage.levels(run)
+        levels -= self.background.levels(run) if background is None else background
+        levels[self.footage.blank[run]] = 0
+        if self.footage.missing is not None:
+            levels[self.footage.missing[run]] = 0
+        return levels
+
+    def whitened(self, run: slice) -> np.ndarray:
+        """Return these frames scaled so that a source's mass is its z-score."""
+        background = self.background.levels(run)
+        return self.signal(run, background) * self.norm / self.noise.deviation(background)
+
+    def background_counts(self, run: slice) -> np.ndarray:
+        return self.footage.origin + self.footage.scale * self.background.levels(run).astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedMovie:
+    """A movie's problem. Its masses are z-scores if the movie was whitened, and counts otherwise."""
+
+    problem: Problem
+    config: Config
+    scene: Scene
+
+    def _counts_per_unit(self, curves: Curves) -> np.ndarray | float:
+        if not _is_whitened(self.config) or not len(curves):
+            return 1.0
+        scene = self.scene
+        level = scene.background.at(curves.frame_of_point, curves.positions)
+        factor = scene.noise.deviation(level) * abs(scene.footage.scale) / scene.norm
+        if self.problem.penalty.balanced:  # the mass must stay constant
+            return (np.bincount(curves.curve_of_point, factor) / curves.lengths)[curves.curve_of_point]
+        return factor
+
+    def to_stored(self, curves: Curves) -> Curves:
+        return curves.scaled(self._counts_per_unit(curves))
+
+    def from_stored(self, curves: Curves) -> Curves:
+        return curves.scaled(1 / self._counts_per_unit(curves))
+
+    def tracks(self, curves: Curves) -> Curves:
+        """Return one track for each source, in counts."""
+        if not len(curves):
+            return curves
+        scene, time = self.scene, self.problem.time
+        interval, max_speed = _usual_interval(time), self.config.penalty.max_speed
+        tracker = Tracker(
+            scene.footage,
+            scene.background,
+            scene.noise,
+            scene.widths,
+            self.config,
+            scene.fill(np.float32, scene.signal),
+            (time - time[0]) / interval,
+            max_speed * interval if max_speed else 1e9,
+        )
+        counts = abs(scene.footage.scale) / self._gaussian_share()
+        return tracker.tracks(self.to_stored(curves).scaled(1 / counts)).scaled(counts)
+
+    def _gaussian_share(self) -> float:
+        """Return the mass that a Gaussian fit finds in a unit spot: less than 1 if it has rings."""
+        operator = self.problem.operator
+        if self.config.operator.kind == "gaussian" or not isinstance(operator, Spot):
+            return 1.0
+        from dpfw.operators.gaussian import GaussianSpot
+
+        half = np.ceil(4 * operator.sigma)
+        shape = (2 * half[::-1] + 1).astype(int)
+        spot, bell = (
+            kind(shape, operator.sigma).response(0, half[None])[0] for kind in (type(operator), GaussianSpot)
+        )
+        return float(spot @ bell / (bell @ bell))
+
+
+def prepare(data: Dataset, config: Config) -> PreparedMovie:
+    """Pose the problem. Preparing again from the returned config gives the same one."""
+    if config.fidelity.kind == "poisson" and config.data.invert:
+        raise InputError("fidelity.kind poisson cannot use data.invert: for dark spots set penalty.signed")
+    movie = np.asarray(data.measurements)
+    footage = Footage(movie, config.data.invert, data.weights)
+    if config.operator.sigma is not None:  # refuse an absurd width before anything is sized by it
+        _operator(config.filled("operator", sigma_z=config.operator.sigma_z or 1.0), footage)
+    given, config = config, estimate(footage, config)
+    noise, widths = Noise.from_config(config.movie, footage), widths_of(config)
+    scene = Scene(footage, _background(footage, config, noise, widths), noise, widths)
+    config = _with_prices(config, scene, _usual_interval(data.time))
+    _announce(given, config, footage.dim)
+    measurements, posed = _measurements(scene, config)
+    measurements = measurements.reshape(movie.shape)
+    if footage.missing is not None and movie.dtype.kind == "f":
+        measurements[np.isnan(movie)] = np.nan
+    problem = build_problem(data.time, measurements, posed, _operator(config, footage), data.weights)
+    return PreparedMovie(problem, config, scene)
+
+
+def _is_whitened(config: Config) -> bool:
+    return config.fidelity.weight is None and config.fidelity.kind != "poisson"
+
+
+def _usual_interval(time: np.ndarray) -> float:
+    return float(np.median(np.diff(time)))
+
+
+def _operator(config: Config, footage: Footage) -> Spot:
+    spot = config.operator
+    shape, sigma = footage.shape[3 - footage.dim :], [spot.sigma, spot.sigma, spot.sigma_z][: footage.dim]
+    if spot.kind == "airy":
+        from dpfw.operators.airy import AirySpot
+
+        return AirySpot(shape, np.array(sigma))
+    from dpfw.operators.gaussian import GaussianSpot
+
+    return GaussianSpot(shape, np.array(sigma))
+
+
+def _background(footage: Footage, config: Config, noise: Noise, widths: np.ndarray) -> Background:
+    level, scale = given_background(config, footage), config.movie.background_scale
+    if level is not None or not len(footage.live):
+        return constant_background(footage, widths, level or 0.0, len(footage))
+    assert scale is not None
+    return fit_background(footage, widths, scale, noise, config.penalty.signed)
+
+
+def _with_prices(config: Config, scene: Scene, interval: float) -> Config:
+    """Fill in α, β, δ and the fidelity's keys, converting z-scores to the units that the energy has."""
+    fidelity, footage = config.fidelity, scene.footage
+    level = float(np.median(thinned(scene.background.cells, 20_000)))
+    deviation = float(scene.noise.deviation(np.array(level))) * abs(footage.scale)
+    if fidelity.kind == "huber" and fidelity.threshold is None:
+        config = config.filled(
+            "fidelity", threshold=_HUBER_THRESHOLD * (1 if _is_whitened(config) else deviation)
+        )
+    if fidelity.kind == "poisson" and fidelity.weight is None:
+        config = config.filled("fidelity", weight=1.0)
+    unit, weight = 1.0, config.fidelity.weight
+    if weight is not None:
+        unit = deviation * scene.norm * (1 / footage.counts.size if weight == "mean" else weight)
+        if fidelity.kind == "poisson":
+            unit /= max(footage.origin + footage.scale * level, _LEAST_PHOTONS)
+    alpha, beta, delta = default_prices(config, footage.dim)
+    prices = {"alpha": alpha * unit / interval, "beta": beta * unit * interval, "delta": delta}
+    keys = {"wfr": ("alpha", "beta", "delta"), "bb": ("alpha", "beta")}.get(config.penalty.kind, ())
+    return config.filled(
+        "penalty", **{key: prices[key] for key in keys if getattr(config.penalty, key) is None}
+    )
+
+
+_LEAST_PHOTONS = 0.01
+
+
+def _measurements(scene: Scene, config: Config) -> tuple[np.ndarray, Config]:
+    """Return what the solver fits, and a config with the fidelity's keys in its units."""
+    footage, fidelity = scene.footage, config.fidelity
+    if _is_whitened(config):
+        threshold = fidelity.threshold and fidelity.threshold * scene.norm
+        return scene.fill(np.float32, scene.whitened), config.filled(
+            "fidelity", weight=scene.norm**-2, threshold=threshold
+        )
+    dtype = np.float64 if footage.counts.size <= _DOUBLE_PIXELS else np.float32
+    level = 0.0 if config.movie.background == "none" else config.movie.background
+    if fidelity.kind == "poisson":
+        if fidelity.background is None:
+            estimated = scene.fill(dtype, scene.background_counts) if level == "auto" else level
+            background = np.maximum(estimated, _LEAST_PHOTONS)
+            shape = footage.counts.shape[:1] + footage.shape[3 - footage.dim :]
+            config = config.filled(
+                "fidelity", background=background.reshape(shape) if background.ndim else float(background)
+            )
+        return footage.counts.astype(dtype), config
+    if level == "auto":
+        return scene.fill(dtype, lambda run: scene.signal(run) * abs(footage.scale)), config
+    return scene.fill(
+        dtype, lambda run: np.sign(footage.scale) * (footage.counts[run] - np.float64(level))
+    ), config
+
+
+def _announce(given: Config, filled: Config, dim: int) -> None:
+    """Tell the user each value that was estimated, with the key that overrides it."""
+    lines = {
+        "spot width": [("operator", "sigma", "pixels")] + [("operator", "sigma_z", "slices")] * (dim == 3),
+        "background": [("movie", "background_scale", "pixels")] * (filled.movie.background == "auto"),
+        "noise": [("movie", "noise", "counts"), ("movie", "gain", "counts per photon")]
+        + [("movie", "offset", "counts")] * bool(filled.movie.gain)
+        + [("movie", "clutter", "times")],
+        "typical step": [("movie", "step", "pixels per frame")],
+        "penalty": [("penalty", key, "") for key in ("alpha", "beta", "delta")],
+    }
+    for topic, keys in lines.items():
+        found = [
+            f"{section}.{key} = {value:.4g} {unit}".strip()
+            for section, key, unit in keys
+            if getattr(getattr(given, section), key) is None
+            and (value := getattr(getattr(filled, section), key)) is not None
+        ]
+        if found:
+            notices.info(f"estimated {topic}: {', '.join(found)}")
