@@ -51,7 +51,8 @@ def run(
                 history=state.history,
                 curves=model.to_stored(state.curves),
                 config=config,
-                figures=_figures(problem, state),
+                figures=figures(problem, state.curves)
+                | ({} if state.lower_bound is None else {"lower_bound": state.lower_bound}),
                 data=data,
                 data_fingerprint=data_fingerprint,
                 calibration=data.calibration,
@@ -86,14 +87,14 @@ def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[C
     return curves, start.history
 
 
-def _figures(problem: Problem, state: State) -> dict[str, float]:
-    prediction = problem.predict(state.curves)
+def figures(problem: Problem, curves: Curves) -> dict[str, float]:
+    """Return the energy's two parts and the relative residual."""
+    prediction = problem.predict(curves)
     # Poisson data includes a background that the prediction leaves out.
     signal = problem.masked(problem.data - getattr(problem.fidelity, "background", 0))
     residual, size = prediction - signal, inner(signal, signal)
-    figures = {
+    return {
         "fidelity": problem.misfit(prediction),
-        "penalty": float(problem.prices(state.curves).sum()),
+        "penalty": float(problem.prices(curves).sum()),
         "relative_residual": float(np.sqrt(inner(residual, residual) / size)) if size else 0.0,
     }
-    return figures if state.lower_bound is None else figures | {"lower_bound": state.lower_bound}

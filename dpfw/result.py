@@ -65,15 +65,15 @@ class Result:
         """Return the tracks with the columns frame, particle, x[, y[, z]], mass."""
         import pandas as pd
 
-        from dpfw.io.tables import columns, tracks_of
+        from dpfw.io.tables import columns, exported_tracks
 
-        return pd.DataFrame(columns(tracks_of(self)))
+        return pd.DataFrame(columns(exported_tracks(self)))
 
     def napari_tracks(self) -> np.ndarray:
         """Return the rows (particle, frame, [z,] y, x) that napari's Tracks layer takes."""
-        from dpfw.io.tables import napari_array, tracks_of
+        from dpfw.io.tables import napari_array, exported_tracks
 
-        return napari_array(tracks_of(self))
+        return napari_array(exported_tracks(self))
 
     def save(self, path: str | Path) -> None:
         """Write an HDF5 result file, atomically."""

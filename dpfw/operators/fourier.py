@@ -37,7 +37,7 @@ class Fourier(Operator):
 
     def _evaluate(self, waves: np.ndarray, positions: np.ndarray, parts: int) -> np.ndarray:
         jets = np.empty((*positions.shape[:2], parts, waves.shape[2]), np.complex128)
-        kernels.jets(waves, self.window, np.array(positions, np.float64, order="C"), jets.view(np.float64))
+        kernels.jets(waves, self.window, np.array(positions, np.float64, order="C"), jets)
         return jets
 
     def response(self, frame: int, positions: np.ndarray) -> np.ndarray:
@@ -53,6 +53,10 @@ class Fourier(Operator):
             return omega**2 @ np.abs(dual)
         bend, slope = _TAPER_BEND / self.window**2, _TAPER_SLOPE / self.window
         return np.hypot(omega**2 + bend, 2 * omega * slope) @ np.abs(dual)
+
+    def _curvature_between(self, frame: int, dual: np.ndarray, axis: int, coordinates: np.ndarray) -> np.ndarray:
+        untapered = (coordinates[:-1] >= self.window) & (coordinates[1:] <= 1 - self.window)
+        return np.where(untapered, (2 * np.pi * self._of_frame(frame)[0, axis]) ** 2 @ np.abs(dual), np.inf)
 
     def _forward(self, curves: Curves) -> np.ndarray:
         responses = self._responses(curves.held_positions().swapaxes(0, 1))
@@ -72,7 +76,7 @@ class Fourier(Operator):
             np.array(dual.imag, np.float64, order="C"),
         )
         points = np.array(positions, np.float64, order="C")
-        kernels.adjoint(self._waves, self.window, points, real, imaginary, order, value, slope, hessian)
+        kernels.adjoint(self._waves, self.window, points, real, imaginary, value, slope, hessian)
         return (value, slope, hessian)[: order + 1]
 
     def _on_grid(

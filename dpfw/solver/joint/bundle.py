@@ -97,19 +97,12 @@ class Landscape:
         psi = self.motion(bundle.positions)[0] if psi is None else psi
         return self.rent @ r**2 + self.terms[1] @ (r[1:] - r[:-1]) ** 2 + (r[1:] * r[:-1] * psi).sum(axis=0)
 
-    def predict(self, bundle: Bundle) -> np.ndarray:
-        if not len(bundle):
-            return np.zeros_like(self.problem.data)
-        responses = self.problem.operator._responses(bundle.positions)
-        return (bundle.masses[:, None] @ responses).reshape(self.problem.data.shape)
-
-    def energy(self, bundle: Bundle, prediction: np.ndarray) -> float:
-        return self.problem.misfit(prediction) + float(self.prices(bundle).sum())
-
     def gram(self, columns: np.ndarray, prediction: np.ndarray) -> np.ndarray:
-        """Return Re C F'' C* (time, column, column) for columns C (time, column, sample)."""
+        """Return Re C F'' C* (part, column, column) for C (part, column, sample), whose parts divide the data."""
         stiffness = self.problem.stiffness(prediction)
         if isinstance(stiffness, np.ndarray):
             columns, stiffness = columns * np.sqrt(stiffness).reshape(len(columns), 1, -1), 1.0
         real = np.ascontiguousarray(columns).view(columns.real.dtype).astype(np.float64, copy=False)
-        return (stiffness * real) @ real.swapaxes(1, 2)
+        products = real @ real.swapaxes(1, 2)
+        products *= stiffness
+        return products

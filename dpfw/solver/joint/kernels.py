@@ -64,6 +64,7 @@ def assemble(
     spring: np.ndarray,
     rent: np.ndarray,
     kappa: np.ndarray,
+    exact: float,
     gradient: np.ndarray,
     blocks: np.ndarray,
     links: np.ndarray,
@@ -73,6 +74,9 @@ def assemble(
     With p = 1 + axis unknowns per point, `gradient` is (time, curve, p). `blocks` is
     (time, curve · p, curve · p), within a frame. `links` is (step, curve, p, p), from a point
     (last index) to its successor.
+
+    Far from a minimum the Hessian is so indefinite that damping it would leave only tiny steps.
+    With `exact` = 0 in place of 1, the terms that make it so are left out.
     """
     frames, curves, dim = positions.shape
     p = 1 + dim
@@ -90,14 +94,14 @@ def assemble(
             r, at = roots[frame, i], i * p
             level = signs[i] * eta[frame, i] + rent[frame]
             gradient[frame, i, 0] = 2 * r * level
-            block[at, at] += 2 * level
+            block[at, at] += 2 * (level if exact else max(level, 0.0))
             for a in range(dim):
                 force = signs[i] * slope[frame, i, a]
                 gradient[frame, i, 1 + a] = r * r * force
-                block[at, at + 1 + a] += 2 * r * force
-                block[at + 1 + a, at] += 2 * r * force
+                block[at, at + 1 + a] += exact * 2 * r * force
+                block[at + 1 + a, at] += exact * 2 * r * force
                 for b in range(dim):
-                    block[at + 1 + a, at + 1 + b] += signs[i] * r * r * bend[frame, i, a, b]
+                    block[at + 1 + a, at + 1 + b] += exact * signs[i] * r * r * bend[frame, i, a, b]
             for side in range(0 if frame > 0 else 1, 2 if frame < frames - 1 else 1):
                 step, other, direction = frame - 1 + side, roots[frame - 1 + 2 * side, i], 1.0 - 2 * side
                 gradient[frame, i, 0] += 2 * kappa[step] * (r - other) + other * psi[step, i]
@@ -107,10 +111,10 @@ def assemble(
                 for a in range(dim):
                     force = direction * pull[step, i, a]
                     gradient[frame, i, 1 + a] += r * other * force
-                    block[at, at + 1 + a] += other * force
-                    block[at + 1 + a, at] += other * force
+                    block[at, at + 1 + a] += exact * other * force
+                    block[at + 1 + a, at] += exact * other * force
                     if side:
-                        links[step, i, 0, 1 + a], links[step, i, 1 + a, 0] = r * force, -other * force
+                        links[step, i, 0, 1 + a], links[step, i, 1 + a, 0] = exact * r * force, -exact * other * force
                     for b in range(dim):
                         block[at + 1 + a, at + 1 + b] += r * other * spring[step, i, a, b]
                         if side:

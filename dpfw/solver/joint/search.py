@@ -17,15 +17,24 @@ class Search:
     def __init__(self, landscape: Landscape, rng: np.random.Generator) -> None:
         self.landscape, self.rng = landscape, rng
 
-    def paths(self, dual: np.ndarray, fineness: float, shift: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    def spacing(self, fineness: float, error: float) -> float:
+        """Return a grid spacing with `fineness` nodes per feature of the operator or more.
+
+        Rounding a path to it adds about `error` times the price of mass to its kinetic energy, or less.
+        """
+        landscape, problem = self.landscape, self.landscape.problem
+        kinetic = landscape.beta * problem.dim * np.sum(1 / problem.intervals) / 12
+        return min(landscape.feature_size / fineness, float(np.sqrt(error * landscape.rent.sum() / kinetic)))
+
+    def paths(self, dual: np.ndarray, size: float, shift: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Return up to `most` paths (time, curve, axis) for each sign, and their signs (curve,).
 
         Args:
-            fineness: nodes per feature of the operator, along each axis.
+            size: the grid's spacing; it is widened if that would take too many nodes.
             shift: a guess at the lowest linearised energy per unit of α ∫h dt, at most 0.
         """
         landscape, problem = self.landscape, self.landscape.problem
-        axes, spacing, starts = self._mesh(fineness)
+        axes, spacing, starts = self._mesh(size)
         eta = problem.operator._adjoint_on_grids(dual, axes)
         rent, times = landscape.rent, problem.time
         if len(starts) < problem.frames:
@@ -45,16 +54,16 @@ class Search:
             positions = (1 - share) * positions[before] + share * positions[before + 1]
         return positions, np.repeat(problem.signs, [len(paths) for paths in found])
 
-    def _mesh(self, fineness: float) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    def _mesh(self, size: float) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Return the coordinates on each axis, their spacing, and the first frame of each layer.
 
         Where frames are so close that a move by one node is dear, grid paths would not move at
         all. Such frames share a layer.
         """
         landscape, problem = self.landscape, self.landscape.problem
-        width, size = landscape.upper - landscape.lower, landscape.feature_size / fineness
-        # Moving at this speed costs a quarter of the price of mass.
-        speed = min(np.sqrt(landscape.alpha / (2 * landscape.beta)), problem.max_speed or np.inf)
+        width = landscape.upper - landscape.lower
+        # Moving at this speed costs as much as the mass itself.
+        speed = min(np.sqrt(2 * landscape.alpha / landscape.beta), problem.max_speed or np.inf)
         while True:
             counts = 8 * np.ceil(width / size / 8).astype(int)
             spacing = width / counts
@@ -63,7 +72,9 @@ class Search:
             if np.prod(counts.astype(float)) * problem.frames <= MOST_NODES or counts.max() == 8:
                 break
             size *= 1.1
-        if len(starts) < min(problem.frames, _SEED_FRAMES):
+        if 2 * len(starts) > problem.frames or problem.frames < 2 * _SEED_FRAMES:
+            starts = np.arange(problem.frames)
+        elif len(starts) < _SEED_FRAMES:
             starts = np.unique(np.linspace(0, problem.frames, _SEED_FRAMES, endpoint=False).astype(int))
         axes = [
             lower + step * (np.arange(count) + self.rng.random())

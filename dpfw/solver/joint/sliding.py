@@ -11,15 +11,16 @@ from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from dpfw.solver.joint import kernels
 from dpfw.solver.joint.bundle import Bundle, Landscape
-from dpfw.solver.joint.weights import nonnegative_step, reweight
+from dpfw.solver.joint.weights import Fit, nonnegative_step, reweight
+P={}
 
 
 class NewtonSystem:
     """The energy's gradient and Hessian at a bundle, in the unknowns (r, x) of every point."""
 
-    def __init__(self, landscape: Landscape, bundle: Bundle, prediction: np.ndarray) -> None:
+    def __init__(self, landscape: Landscape, bundle: Bundle, prediction: np.ndarray, exact: bool) -> None:
         problem, (frames, curves, dim) = landscape.problem, bundle.positions.shape
-        self.landscape, self.bundle = landscape, bundle
+        self.landscape, self.bundle, self.exact = landscape, bundle, exact
         jets = problem.operator._jets(bundle.positions)
         gram = landscape.gram(jets.reshape(frames, curves * (1 + dim), -1), prediction)
         self.gradient, self.blocks = np.empty((frames, curves, 1 + dim)), np.empty_like(gram)
@@ -27,7 +28,7 @@ class NewtonSystem:
         kernels.assemble(
             bundle.positions, bundle.roots, bundle.signs, gram,
             *problem.operator._adjoint(problem.dual(prediction), bundle.positions, 2),
-            *landscape.motion(bundle.positions), landscape.rent, landscape.terms[1],
+            *landscape.motion(bundle.positions), landscape.rent, landscape.terms[1], float(exact),
             self.gradient, self.blocks, self.links,
         )  # fmt: skip
         # A point that is pressed against the domain's boundary stays there.
@@ -61,7 +62,7 @@ class NewtonSystem:
         if constant:
             # From r to h = r², in which the energy is convex and a curve can die in one step.
             r, by_r = self.bundle.roots[0], self.gradient[..., 0].sum(axis=0)
-            corner = (corner - np.diag(by_r / r)) / np.outer(2 * r, 2 * r)
+            corner = (corner - self.exact * np.diag(by_r / r)) / np.outer(2 * r, 2 * r)
             sides[:-1] /= 2 * r[:, None]
         solved = dtbtrs(factor, sides.T, uplo="L", overwrite_b=1)[0]
         move, rest = np.empty(self.gradient.shape), solved[:, -1]
@@ -82,7 +83,7 @@ class NewtonSystem:
             roots = np.sqrt(np.maximum(bundle.roots**2 + move[..., 0], 0))
         else:
             roots = np.abs(bundle.roots + move[..., 0])
-        return Bundle(positions, roots, bundle.signs)
+        return Bundle(positions, roots, bundle.signs).select(np.flatnonzero(roots.any(axis=0)))
 
 
 class Slider:
@@ -92,23 +93,18 @@ class Slider:
         self.damping, self.check = 0.1, check
         self.count = [0, 0, 0]
 
-    def slide(
-        self, landscape: Landscape, bundle: Bundle, prediction: np.ndarray, enough: float, most: int
-    ) -> tuple[Bundle, np.ndarray]:
+    def slide(self, landscape: Landscape, fit: Fit, enough: float, most: int, exact: bool) -> Fit:
         """Take up to `most` steps, stopping after one that gains less than `enough`."""
-        energy = landscape.energy(bundle, prediction)
-        for _ in range(most if len(bundle) else 0):
-            better = self._descend(NewtonSystem(landscape, bundle, prediction), energy)
-            if better is None:
+        for _ in range(most):
+            if not len(fit.bundle):
                 break
-            bundle, prediction = reweight(landscape, better, np.ones(len(better)))
-            before, energy = energy, landscape.energy(bundle, prediction)
-            if before - energy < enough or not len(bundle):
+            before, fit = fit.energy, self._descend(NewtonSystem(landscape, fit.bundle, fit.prediction, exact), fit)
+            if before - fit.energy <= enough:
                 break
-        return bundle, prediction
+        return fit
 
-    def _descend(self, system: NewtonSystem, energy: float) -> Bundle | None:
-        landscape = system.landscape
+    def _descend(self, system: NewtonSystem, fit: Fit) -> Fit:
+        """Return a better fit, or this one if there is none to be had."""
         self.count[0] += 1
         for _ in range(12):
             self.check()
@@ -116,13 +112,13 @@ class Slider:
             self.count[1] += 1
             for share in (1.0, 0.4, 0.1) if move is not None else ():
                 self.count[2] += 1
-                trial = system.moved(share * move)
-                gain = energy - landscape.energy(trial, landscape.predict(trial))
-                if gain > 0:
-                    self.damping = max(self.damping * (0.4 if share == 1 else 2), 1e-9)
-                    return trial.select(np.flatnonzero(trial.roots.any(axis=0)))
-                if -gain < 1e-14 * energy:
-                    return None
-            self.damping = max(5 * self.damping, 1e-4)
+                moved = system.moved(share * move)
+                trial = reweight(system.landscape, moved, np.ones(len(moved)))
+                if trial.energy < fit.energy:
+                    self.damping = max(self.damping * (P["dn"] if share == 1 else 2), 1e-9)
+                    return trial
+                if trial.energy < fit.energy * (1 + 1e-14):
+                    return fit
+            self.damping = max(P["up"] * self.damping, 1e-4)
         self.damping = 0.1
-        return None
+        return fit

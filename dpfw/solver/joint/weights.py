@@ -1,4 +1,6 @@
-"""The best weights for curves of fixed shape."""
+"""Curves together with their energy, and the best weights for curves of fixed shape."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
@@ -10,37 +12,50 @@ from dpfw.solver.joint.bundle import Bundle, Landscape
 _RIDGE = 1e-11  # duplicate curves make the Gram matrix singular
 
 
+@dataclass(frozen=True)
+class Fit:
+    """A bundle, its prediction (shaped like the data) and its energy."""
+
+    bundle: Bundle
+    prediction: np.ndarray
+    energy: float
+
+
 def nonnegative_step(hessian: np.ndarray, gradient: np.ndarray, start: np.ndarray) -> np.ndarray | None:
     """Minimise a quadratic model about `start` over w ≥ 0; None unless the Hessian is positive."""
     scale = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
-    factor, failed = dpotrf(hessian / np.outer(scale, scale) + _RIDGE * np.eye(len(start)))
+    scaled = hessian / scale / scale[:, None]
+    scaled.flat[:: len(start) + 1] += _RIDGE
+    factor, failed = dpotrf(scaled)
     if failed:
         return None
     target = factor @ (start * scale) - dtrtrs(factor, gradient / scale, trans=1)[0]
     return nnls(factor, target, maxiter=30 * len(start))[0] / scale
 
 
-def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> tuple[Bundle, np.ndarray]:
-    """Return the curves at their best weights, without dead ones, and their prediction.
+def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
+    """Return the curves at their best weights, without dead ones.
 
     The energy is no higher than at the given (curve,) weights.
     """
-    problem = landscape.problem
-    if not len(bundle):
-        return bundle, landscape.predict(bundle)
+    problem, count = landscape.problem, len(bundle)
+    if not count:
+        nothing = np.zeros_like(problem.data)
+        return Fit(bundle, nothing, problem.misfit(nothing))
     responses, masses = problem.operator._responses(bundle.positions), bundle.masses
-    prices = landscape.prices(bundle)
+    columns = np.empty((count, problem.frames, responses.shape[2]), problem.data.dtype)
+    np.multiply(responses, masses[..., None], out=columns.swapaxes(0, 1))
+    columns, prices = columns.reshape(count, -1), landscape.prices(bundle)
+    real = columns.view(columns.real.dtype)
 
     def at(weights: np.ndarray) -> tuple[np.ndarray, float]:
-        prediction = ((masses * weights)[:, None] @ responses).reshape(problem.data.shape)
-        return prediction, problem.misfit(prediction) + prices @ weights
+        prediction = (weights @ real).view(columns.dtype).reshape(problem.data.shape)
+        return prediction, problem.misfit(prediction) + float(prices @ weights)
 
     prediction, energy = at(weights)
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
-        dual = problem.dual(prediction).reshape(problem.frames, -1, 1)
-        gradient = ((responses @ dual.conj())[..., 0].real * masses).sum(axis=0) + prices
-        hessian = np.einsum("tik,ti,tk->ik", landscape.gram(responses, prediction), masses, masses)
-        proposal = nonnegative_step(hessian, gradient, weights)
+        gradient = (columns @ problem.dual(prediction).ravel().conj()).real + prices
+        proposal = nonnegative_step(landscape.gram(columns[None], prediction)[0], gradient, weights)
         if proposal is None:
             break
         for _ in range(20):
@@ -53,4 +68,4 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> tuple
         gain, weights, prediction, energy = energy - trial, proposal, trial_prediction, trial
         if gain < 1e-10 * energy:
             break
-    return bundle.weighted(weights), prediction
+    return Fit(bundle.weighted(weights), prediction, energy)
