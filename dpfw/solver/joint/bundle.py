@@ -51,7 +51,9 @@ class Bundle:
 
     def weighted(self, weights: np.ndarray) -> "Bundle":
         """Multiply each curve's masses by (curve,) weights, and drop those of weight 0."""
-        return Bundle(self.positions, self.roots * np.sqrt(weights), self.signs).select(np.flatnonzero(weights))
+        return Bundle(self.positions, self.roots * np.sqrt(weights), self.signs).select(
+            np.flatnonzero(weights)
+        )
 
 
 class Landscape:
@@ -75,7 +77,9 @@ class Landscape:
         self.delta, kappa = 0.0, np.zeros_like(intervals)
         if isinstance(penalty, WassersteinFisherRao):
             self.delta, kappa = penalty.delta, penalty.kappa(intervals)
-        stiffness = wall * (self.beta / intervals + self.alpha * intervals / (problem.reach * self.feature_size))
+        stiffness = wall * (
+            self.beta / intervals + self.alpha * intervals / (problem.reach * self.feature_size)
+        )
         self.terms = np.array([intervals, kappa, problem.reach, stiffness])
         self.rent = self.alpha * problem.dwell  # (time,) the price of unit mass
         self.metric = self.rent / self.feature_size**2
@@ -96,6 +100,18 @@ class Landscape:
         r = bundle.roots
         psi = self.motion(bundle.positions)[0] if psi is None else psi
         return self.rent @ r**2 + self.terms[1] @ (r[1:] - r[:-1]) ** 2 + (r[1:] * r[:-1] * psi).sum(axis=0)
+
+    def twins(self, bundle: Bundle, tolerance: float) -> np.ndarray:
+        """Return (curve,) the first curve that has the same sign, path and mass profile as each.
+
+        `tolerance` is a root mean square, in feature sizes.
+        """
+        roots = bundle.roots * np.sqrt(self.rent[:, None] / (self.rent @ bundle.roots**2))
+        places = roots[..., None] * (bundle.positions - (self.lower + self.upper) / 2) / self.feature_size
+        points = np.concatenate([roots * bundle.signs, *np.moveaxis(places, 2, 0)])
+        overlaps = points.T @ points
+        near = overlaps.diagonal() + overlaps.diagonal()[:, None] - 2 * overlaps <= tolerance**2
+        return near.argmax(axis=0) if len(bundle) else np.zeros(0, np.int64)
 
     def gram(self, columns: np.ndarray, prediction: np.ndarray) -> np.ndarray:
         """Return Re C F'' C* (part, column, column) for C (part, column, sample), whose parts divide the data."""

@@ -36,7 +36,8 @@ def motion(
                 sine = np.sin(half)
                 value = 4 * kappa * sine * sine
                 across *= sine * np.sqrt(1 - sine * sine) / half
-                along *= 1 - 2 * sine * sine if half < np.pi / 2 else 0.0
+                # No minimiser carries mass past a quarter turn, where ψ'' would only spoil the steps.
+                along *= max(1 - 2 * sine * sine, 0.0)
             if length > reach:
                 value += wall * (length - reach) ** 2 / 2
                 across += wall * (1 - reach / length)
@@ -114,7 +115,10 @@ def assemble(
                     block[at, at + 1 + a] += exact * other * force
                     block[at + 1 + a, at] += exact * other * force
                     if side:
-                        links[step, i, 0, 1 + a], links[step, i, 1 + a, 0] = exact * r * force, -exact * other * force
+                        links[step, i, 0, 1 + a], links[step, i, 1 + a, 0] = (
+                            exact * r * force,
+                            -exact * other * force,
+                        )
                     for b in range(dim):
                         block[at + 1 + a, at + 1 + b] += r * other * spring[step, i, a, b]
                         if side:
@@ -160,4 +164,6 @@ def pack(
             if skip:
                 for k in range(curves):
                     corner[i, k] += blocks[frame, i * p, k * p]
-                corner[i, i] += damping[frame, i, 0] + (2 * links[frame, i, 0, 0] if frame < frames - 1 else 0.0)
+                corner[i, i] += damping[frame, i, 0] + (
+                    2 * links[frame, i, 0, 0] if frame < frames - 1 else 0.0
+                )

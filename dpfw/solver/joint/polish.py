@@ -1,5 +1,7 @@
 """Slide single curves, each on its own, down the linearised energy."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dpfw.jit import kernel
@@ -9,7 +11,12 @@ _FAINTEST = 1e-12  # of r, relative to a unit curve: keeps dark frames out of un
 
 
 def polish(
-    landscape: Landscape, dual: np.ndarray, positions: np.ndarray, signs: np.ndarray, steps: int
+    landscape: Landscape,
+    dual: np.ndarray,
+    positions: np.ndarray,
+    signs: np.ndarray,
+    steps: int,
+    check: Callable[[], None],
 ) -> tuple[Bundle, np.ndarray]:
     """Improve paths (time, curve, axis) by damped Newton steps.
 
@@ -23,16 +30,21 @@ def polish(
         psi, pull, spring = landscape.motion(points)
         if not landscape.balanced:
             roots = roots.copy()
-            _lowest_profiles(eta * signs + landscape.rent[:, None], psi, landscape.terms[1], landscape.rent, roots)
+            _lowest_profiles(
+                eta * signs + landscape.rent[:, None], psi, landscape.terms[1], landscape.rent, roots
+            )
         energy = landscape.prices(Bundle(points, roots, signs), psi) + (roots**2 * eta).sum(axis=0) * signs
         return [energy[None], points, roots, slope, bend, pull, spring]
 
     best = survey(positions, np.full(positions.shape[:2], landscape.rent.sum() ** -0.5))
     damping = np.full(count, 0.05)
     for _ in range(steps):
+        check()
         energy, points, roots = best[:3]
         moved = points.copy()
-        _newton_steps(moved, roots, signs, *best[3:], landscape.metric, damping, landscape.lower, landscape.upper)
+        _newton_steps(
+            moved, roots, signs, *best[3:], landscape.metric, damping, landscape.lower, landscape.upper
+        )
         trial = survey(moved, roots)
         gain = (energy - trial[0])[0]
         worse = np.flatnonzero(~(gain >= 0))
@@ -78,7 +90,9 @@ def _lowest_profiles(
                 break
             for j in range(frames):
                 carried = bond[j - 1] / pivot[j - 1] if j else 0.0
-                pivot[j] = max(diagonal[j] - (shift - 1e-8) * rent[j] - carried * bond[j - 1], 1e-12 * rent[j])
+                pivot[j] = max(
+                    diagonal[j] - (shift - 1e-8) * rent[j] - carried * bond[j - 1], 1e-12 * rent[j]
+                )
                 r[j] = rent[j] * r[j] + carried * r[j - 1]
             norm = 0.0
             for j in range(frames - 1, -1, -1):
@@ -123,7 +137,11 @@ def _newton_steps(
                     at = j * dim + a
                     for k in range(width):
                         band[at, k] = 0.0
-                    force = signs[i] * h * slope[j, i, a] + behind * pull[before, i, a] - ahead * pull[after, i, a]
+                    force = (
+                        signs[i] * h * slope[j, i, a]
+                        + behind * pull[before, i, a]
+                        - ahead * pull[after, i, a]
+                    )
                     for b in range(dim):
                         band[at, dim + b - a] = -ahead * spring[after, i, b, a]
                     for b in range(a, dim):
@@ -135,7 +153,9 @@ def _newton_steps(
             if _solve_band(band, move, size):
                 for j in range(frames):
                     for a in range(dim):
-                        positions[j, i, a] = min(max(positions[j, i, a] + move[j * dim + a], lower[a]), upper[a])
+                        positions[j, i, a] = min(
+                            max(positions[j, i, a] + move[j * dim + a], lower[a]), upper[a]
+                        )
                 break
             damping[i] = max(4 * damping[i], 0.02)
 

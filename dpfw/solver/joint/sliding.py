@@ -12,7 +12,6 @@ from scipy.linalg.lapack import dpbtrf, dtbtrs
 from dpfw.solver.joint import kernels
 from dpfw.solver.joint.bundle import Bundle, Landscape
 from dpfw.solver.joint.weights import Fit, nonnegative_step, reweight
-P={}
 
 
 class NewtonSystem:
@@ -91,34 +90,31 @@ class Slider:
 
     def __init__(self, check: Callable[[], None]) -> None:
         self.damping, self.check = 0.1, check
-        self.count = [0, 0, 0]
 
     def slide(self, landscape: Landscape, fit: Fit, enough: float, most: int, exact: bool) -> Fit:
         """Take up to `most` steps, stopping after one that gains less than `enough`."""
         for _ in range(most):
             if not len(fit.bundle):
                 break
-            before, fit = fit.energy, self._descend(NewtonSystem(landscape, fit.bundle, fit.prediction, exact), fit)
+            before, system = fit.energy, NewtonSystem(landscape, fit.bundle, fit.prediction, exact)
+            fit = self._descend(system, fit)
             if before - fit.energy <= enough:
                 break
         return fit
 
     def _descend(self, system: NewtonSystem, fit: Fit) -> Fit:
         """Return a better fit, or this one if there is none to be had."""
-        self.count[0] += 1
         for _ in range(12):
             self.check()
             move = system.step(self.damping)
-            self.count[1] += 1
             for share in (1.0, 0.4, 0.1) if move is not None else ():
-                self.count[2] += 1
                 moved = system.moved(share * move)
                 trial = reweight(system.landscape, moved, np.ones(len(moved)))
                 if trial.energy < fit.energy:
-                    self.damping = max(self.damping * (P["dn"] if share == 1 else 2), 1e-9)
+                    self.damping = max(self.damping * (0.4 if share == 1 else 2), 1e-9)
                     return trial
                 if trial.energy < fit.energy * (1 + 1e-14):
                     return fit
-            self.damping = max(P["up"] * self.damping, 1e-4)
+            self.damping = max(5 * self.damping, 1e-4)
         self.damping = 0.1
         return fit

@@ -10,6 +10,7 @@ from dpfw.fidelities import Quadratic
 from dpfw.solver.joint.bundle import Bundle, Landscape
 
 _RIDGE = 1e-11  # duplicate curves make the Gram matrix singular
+_SAME = 0.01  # in feature sizes
 
 
 @dataclass(frozen=True)
@@ -69,3 +70,19 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
         if gain < 1e-10 * energy:
             break
     return Fit(bundle.weighted(weights), prediction, energy)
+
+
+def merged(landscape: Landscape, fit: Fit) -> Fit:
+    """Replace curves that have slid onto each other by their mean, unless that raises the energy."""
+    bundle = fit.bundle
+    leaders, group = np.unique(landscape.twins(bundle, _SAME), return_inverse=True)
+    if len(leaders) == len(bundle):
+        return fit
+    members, masses = np.eye(len(leaders))[group], bundle.roots**2 + 1e-300
+    totals = masses @ members
+    positions = members.T @ (masses[..., None] * bundle.positions) / totals[..., None]
+    positions = np.clip(positions, landscape.lower, landscape.upper)
+    trial = reweight(
+        landscape, Bundle(positions, np.sqrt(totals), bundle.signs[leaders]), np.ones(len(leaders))
+    )
+    return trial if trial.energy <= fit.energy * (1 + 1e-14) else fit
