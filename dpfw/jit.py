@@ -38,5 +38,9 @@ def bare_kernel(function: Function) -> Function:
 
 
 def inner_kernel(function: Function) -> Function:
-    """A `bare_kernel` that only other kernels call. With no wrapper for Python it compiles sooner."""
-    return _compile(function, fastmath=True, _nrt=False, no_cpython_wrapper=True)
+    """A `bare_kernel` that only other kernels call. With no wrapper for Python it compiles sooner.
+
+    It is always inlined. Otherwise a first run would call the callee as it was compiled alone, and
+    later runs the copy in the caller's cache, and the two can round differently.
+    """
+    return _compile(function, fastmath=True, _nrt=False, no_cpython_wrapper=True, forceinline=True)
