@@ -1,94 +1,92 @@
-"""The fast path for movies, in which a source meets only its neighbours."""
+"""The fast path for movies, in which a source meets only its neighbours.
 
-import os, threading, time
+docs/movie-solver.md describes the method.
+"""
+
+import threading
+from collections.abc import Iterator
+
 import numpy as np
 
 from dpfw.curves import Curves
+from dpfw.fidelities import Quadratic
 from dpfw.problem import Problem
 from dpfw.solver.control import Iterates, Run
-from dpfw.solver.local.fitting import Goals
-from dpfw.solver.local.linking import doubles, relink
+from dpfw.solver.local.levels import Level, ladder
+from dpfw.solver.local.rounds import Rounds
 from dpfw.solver.local.scene import Scene
-from dpfw.solver.local.scheduling import Fitter
-from dpfw.solver.local.search import Mesh, Search
 
-P = dict(
-    curve=0.03,
-    tip=0.02,
-    slide=0.002,
-    steps=8,
-    depth=0.15,
-    leap=1.4,
-    margin=0.0,
-    cutoff=1e-2,
-    ref=1,
-    sh=False,
-    passes=2,
-    merge=1,
-    stop=0.003,
-    v=0,
-    rounds=30,
-)
-P.update(eval(os.environ.get("PB", "{}")))
+_MOST_CAUTION = 1e6
 
 
 def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
-    scene = Scene(problem, start, np.float32 if problem.data.dtype == np.float32 else np.float64)
-    goals = Goals(P["curve"], P["tip"], P["slide"], P["steps"])
-    mesh = Mesh(P["ref"], P["sh"], P["depth"], P["leap"], P["margin"], P["cutoff"])
-    spare, searched, slid = threading.local(), 0, 0
-    t = [time.process_time()]
-
-    def log(*a):
-        if P["v"]:
-            print(f"{time.process_time() - t[0]:.3f}", *a, "|", len(scene.curves), len(scene.curves.masses))
-        t[0] = time.process_time()
-
-    def fit(name, curves, members, sizes):
-        painted = curves is scene.curves
-        done = Fitter(scene, goals, run.check, curves, painted).run(members, sizes)
-        kept = np.ones(len(scene.curves), bool)
-        if painted:
-            kept[done.replaced] = False
-        scene.curves = Curves.concatenate([scene.curves.select(kept), done.curves])
-        log(name, len(members), curves.lengths[members].sum(), len(done.replaced), f"{done.gain:.4f}")
-
-    energy = np.inf
-    for _ in range(P["rounds"]):
-        stirred = scene.stirred_since(searched)
-        searched = scene.clock = scene.clock + 1
-        found = Search(scene, mesh, run.rng, spare).candidates(stirred, run.check)
-        log("search")
-        fit("insert", found, np.arange(len(found)), np.ones(len(found), np.int64))
-        for k in range(P["passes"]):
-            if not len(scene.curves):
+    """Minimise the energy of a movie whose operator is a `Spot` and whose penalty is `bb` or `wfr`."""
+    levels = ladder(problem.data.size, run.effort)
+    curves, settled = _split_at_dark(start), False
+    rounds_of = _quadratic_rounds if type(problem.fidelity) is Quadratic else _modelled_rounds
+    single = problem.data.dtype == np.float32 and len(levels) == 1
+    for level in levels[-1:] if run.effort and len(start) else levels:
+        idle = 0
+        for done, (curves, energy, gain) in enumerate(rounds_of(problem, curves, level, run, single), 1):  # noqa: B020
+            yield curves, energy
+            idle = idle + 1 if gain <= level.enough else 0
+            settled |= idle == level.patience
+            if idle == level.patience or done == level.rounds:
                 break
-            if scene.rules.turn:
-                relink(scene, goals.tip)
-                log("relink")
-            if P["merge"] and k == P["passes"] - 1:
-                host, guest = doubles(scene)
-                used, members = set(), []
-                for a, b in zip(host.tolist(), guest.tolist()):
-                    if a not in used and b not in used:
-                        used |= {a, b}
-                        members += [a, b]
-                fit("merge", scene.curves, np.array(members, np.int64), np.full(len(members) // 2, 2))
-            stirred = scene.stirred_since(slid)
-            slid = scene.clock = scene.clock + 1
-            c = scene.curves
-            members = np.flatnonzero(
-                np.logical_or.reduceat(
-                    stirred.ravel()[scene.cells(c.frame_of_point, c.positions)], c.offsets[:-1]
-                )
-            )
-            fit("slide", c, members, np.ones(len(members), np.int64))
-        curves = scene.result()
-        before, energy = energy, scene.misfit() * scene.energy_unit + float(problem.prices(curves).sum())
-        log("ENERGY", energy / scene.energy_unit)
-        yield curves, energy
-        if before - energy <= P["stop"] * scene.energy_unit * (
-            len(curves.masses) + np.abs(scene.curves.masses).sum() / 8
-        ):
-            break
-    return "converged"
+    return "converged" if settled else "max_iterations"
+
+
+def _quadratic_rounds(
+    problem: Problem, curves: Curves, level: Level, run: Run, single: bool
+) -> Iterator[tuple[Curves, float, float]]:
+    """Yield the curves after each round, their energy, and the round's gain per point."""
+    prediction = problem.predict(curves) if len(curves) else None
+    scene = Scene(problem, curves, prediction, np.float32 if single else np.float64)
+    del prediction
+    rounds, misfit = Rounds(scene, level, run, threading.local()), scene.misfit()
+    energy = misfit * scene.energy_unit + float(problem.prices(curves).sum())
+    while True:
+        coarseness = scene.coarseness(misfit)
+        rounds.advance(coarseness)
+        before, misfit, moved = energy, scene.misfit(), scene.result()
+        after = misfit * scene.energy_unit + float(problem.prices(moved).sum())
+        if after < before:  # or else the gain was lost in rounding
+            curves, energy = moved, after
+        yield curves, energy, scene.per_point(before - energy) / scene.coarseness(misfit)
+
+
+def _modelled_rounds(
+    problem: Problem, curves: Curves, level: Level, run: Run, single: bool
+) -> Iterator[tuple[Curves, float, float]]:
+    """Like `_quadratic_rounds`, each on a quadratic model of the fidelity around the current curves.
+
+    A round that raises the true energy is thrown away, and the next model is stiffer.
+    """
+    prediction, caution, spare = problem.predict(curves), 1.0, threading.local()
+    energy = problem.misfit(prediction) + float(problem.prices(curves).sum())
+    while True:
+        scene = Scene(problem, curves, prediction, np.float64, caution)
+        coarseness = scene.coarseness(problem.misfit(prediction) / scene.energy_unit)
+        Rounds(scene, level, run, spare).advance(coarseness)
+        moved = scene.result()
+        trial = problem.predict(moved)
+        after = problem.misfit(trial) + float(problem.prices(moved).sum())
+        gain = scene.per_point(energy - after) * caution / coarseness
+        if after <= energy:
+            curves, prediction, energy, caution = moved, trial, after, max(caution / 2, 1.0)
+        elif not -gain <= level.enough and caution < _MOST_CAUTION:
+            caution *= 4
+            continue
+        yield curves, energy, gain
+
+
+def _split_at_dark(curves: Curves) -> Curves:
+    """Return the lit runs as curves of their own. Their energy is the same."""
+    lit = curves.masses != 0
+    opens = lit & ~np.roll(lit, 1)
+    heads = curves.offsets[:-1][curves.lengths > 0]
+    opens[heads] = lit[heads]
+    offsets = np.append(np.flatnonzero(opens[lit]), lit.sum())
+    return Curves(
+        curves.frames, curves.frame_of_point[opens], offsets, curves.positions[lit], curves.masses[lit]
+    )

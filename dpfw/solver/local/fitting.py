@@ -20,6 +20,7 @@ from dpfw.solver.local.descent import (
 )
 from dpfw.solver.local.stamps import COLUMNS, ETA, NORM, ROOT, SLACK, Canvas, measure, paint
 
+BRIGHT = 8.0  # tolerances are per point, and this much mass counts as one more point
 GROWTH = 24  # frames that one fit may add at each end
 _GROWTH_PER_STEP = 6  # further on, the source has left the place where the new points start
 
@@ -79,7 +80,7 @@ def _tolerance(goals: Goals, sheet: np.ndarray, begin: int, end: int) -> float:
     """Return the least gain that is worth a step; bright points count for more."""
     weight = 0.0
     for frame in range(begin, end):
-        weight += 1 + sheet[frame, ROOT] * sheet[frame, ROOT] / 8
+        weight += 1 + sheet[frame, ROOT] * sheet[frame, ROOT] / BRIGHT
     return goals.slide * weight
 
 
@@ -199,9 +200,8 @@ def refit(
     sheets: np.ndarray,
     old: Packed,
     painted: bool,
-    groups: np.ndarray,
     new: Packed,
-    gains: np.ndarray,
+    changed: np.ndarray,
 ) -> None:
     """For each group of curves: take them all out, fit them in turn, and keep that if it is better.
 
@@ -209,13 +209,13 @@ def refit(
         box: (2, 3) the lowest and the highest allowed position.
         sheets: (3, time + 1, COLUMNS) zeros to work in.
         painted: whether the old curves are in the prediction, or else only candidates.
-        groups: group g is the curves groups[g]:groups[g + 1].
+        old: the curves, in consecutive groups of one size.
         new: receives one curve for each old one, empty if it died or its group did not change.
-        gains: (group,) zeros; receives the fall in energy of the groups that changed.
+        changed: (group,) receives whether each group was replaced.
     """
-    sheet = sheets[0]
-    for group in range(len(gains)):
-        head, tail = groups[group], groups[group + 1]
+    sheet, size = sheets[0], len(old.first) // len(changed)
+    for group in range(len(changed)):
+        head, tail = group * size, (group + 1) * size
         gain, settled = 0.0, False
         begin, end, sign = 0, 0, 1.0
         for curve in range(tail - 1, head - 1, -1):  # backwards, to leave the head on the sheet
@@ -240,8 +240,8 @@ def refit(
             paint(canvas, taps, sheet, begin, end, sign)
             _pack(new, curve, sheet, begin, end, sign)
             gain -= energy
-        if gain > 0 and not settled:
-            gains[group] = gain
+        changed[group] = gain > 0 and not settled
+        if changed[group]:
             continue
         for curve in range(head, head if settled else tail):
             begin, end, sign = _unpack(new, curve, sheet)

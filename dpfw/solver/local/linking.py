@@ -75,7 +75,7 @@ def _relink(
             changed = False
             for point in order[starts[frame - 1] : starts[frame]]:
                 old = after[point]
-                current = _worth(points, point, old, turn, reach)
+                current = _worth(points, point, old, turn, 1e100)
                 best, choice = least / steps[frame, TOLL], old
                 y, x = int(points[point, 1] / width + 1.5), int(points[point, 0] / width + 1.5)
                 for near in range(9):
@@ -85,7 +85,7 @@ def _relink(
                         gain = 0.0 if other == old else _worth(points, point, other, turn, reach)
                         if gain > max(current, 0.0):  # one of an exchange's two new links must be better
                             gain += max(_worth(points, before[other], old, turn, reach), 0.0) - current
-                            gain -= _worth(points, before[other], other, turn, reach)
+                            gain -= _worth(points, before[other], other, turn, 1e100)
                             if gain > best:
                                 best, choice = gain, other
                 if choice != old:

@@ -12,6 +12,7 @@ from dpfw.penalties import Transport, WassersteinFisherRao
 from dpfw.problem import Problem
 from dpfw.solver.local import descent
 from dpfw.solver.local.descent import Rules
+from dpfw.solver.local.fitting import BRIGHT
 from dpfw.solver.local.lanes import LANES
 from dpfw.solver.local.stamps import Canvas
 from dpfw.threads import parallel_map
@@ -43,45 +44,69 @@ def lit_half_widths(spot: Spot, cutoff: float) -> np.ndarray:
 class Scene:
     """A quadratic model of the problem, in units that make its numbers of order 1.
 
-    The spot has unit norm, the mean weight is 1, and α τ averages 1. A lone source of mass h then
+    The spot has unit norm, the mean weight is 1, and α Δ averages 1. A lone source of mass h then
     gains (h − 1)² / 2 in each frame, whatever the scale of the data.
 
     Attributes:
         curves: the current ones, in those units. No point is dark.
-        is_exact: whether the model is the fidelity itself, and so never needs `linearise` again.
         changed: (time, z, y, x) in coarse cells, the `clock` at which a curve last changed there.
     """
 
-    canvas: Canvas
+    def __init__(
+        self,
+        problem: Problem,
+        curves: Curves,
+        prediction: np.ndarray | None,
+        precision: type,
+        caution: float = 1,
+    ) -> None:
+        """Model the fidelity around the curves' prediction, `caution` times as stiff as it is.
 
-    def __init__(self, problem: Problem, start: Curves, precision: type) -> None:
+        With no curves and a `Quadratic` fidelity the prediction may be None, which saves memory.
+        """
         self.problem, self.precision = problem, precision
         self.spot, self.penalty = cast(Spot, problem.operator), cast(Transport, problem.penalty)
         self.size = triple(np.array(self.spot.shape[::-1]), 1)
-        self.is_exact = type(problem.fidelity) is Quadratic
-        self.norm = _norm(self.spot)
         self.cell = triple(np.maximum(_CELL * self.spot.sigma, 2.0), 1)
         self.changed = np.zeros((problem.frames, *(self.size / self.cell).astype(int)[::-1] + 1), np.int32)
-        self.clock = 1
+        self.clock = 0
 
-        prediction = problem.predict(start) if len(start) or not self.is_exact else None
-        stiffness = self._stiffness(prediction)
-        self.weight = float(np.mean(stiffness)) or 1.0
-        self.rent = self.penalty.alpha * float(problem.dwell.sum()) / (problem.frames - 1)
-        self.mass_unit = self.rent / (self.weight * self.norm**2)
+        if prediction is None:
+            stiffness = problem.masked(cast(np.ndarray, cast(Quadratic, problem.fidelity).weights))
+            gradient, factor = (
+                (stiffness * problem.data, -1) if np.ndim(stiffness) else (problem.data, -stiffness)
+            )
+        else:
+            stiffness, gradient, factor = caution * problem.stiffness(prediction), problem.dual(prediction), 1
+        weight = float(np.mean(stiffness, dtype=np.float64)) or 1.0
+        self.norm = _norm(self.spot)
+        self.rent = self.penalty.alpha * float(problem.intervals.mean())
+        self.mass_unit = self.rent / (weight * self.norm**2)
         self.energy_unit = self.rent * self.mass_unit
-        self.curves = start.scaled(1 / self.mass_unit)
+        self.curves = curves.scaled(1 / self.mass_unit)
         self.rules = self._rules()
-        self.linearise(prediction, 1.0)
+
+        weights = np.zeros((0, 0, 0, 0), precision)
+        if np.ndim(stiffness):
+            weights = self._padded(np.broadcast_to(stiffness, problem.data.shape), 1 / weight)
+        half = lit_half_widths(self.spot, _SINGLE_CUTOFF if precision is np.float32 else 0.0)
+        dual = self._padded(gradient, float(factor) * self.norm / self.rent)
+        self.canvas = Canvas(
+            dual, weights, self._table(half), tuple(self.size.tolist()), tuple(half.tolist())
+        )
 
     def result(self) -> Curves:
         """Return the curves in the problem's units."""
         return self.curves.scaled(self.mass_unit)
 
-    def _stiffness(self, prediction: np.ndarray | None) -> np.ndarray | float:
-        if prediction is not None:
-            return self.problem.stiffness(prediction)
-        return self.problem.masked(cast(np.ndarray, cast(Quadratic, self.problem.fidelity).weights))
+    def per_point(self, energy: float) -> float:
+        """Return an energy of the problem in the scene's units and per point; bright ones count for more."""
+        masses = np.abs(self.curves.masses)
+        return energy / self.energy_unit / (1 + len(masses) + float(masses.sum()) / BRIGHT)
+
+    def coarseness(self, misfit: float) -> float:
+        """Return the residual's variance, or 1 if that is more. Gains far under it are chance."""
+        return max(1.0, 2 * misfit / self.problem.data.size)
 
     def _rules(self) -> Rules:
         problem, penalty = self.problem, self.penalty
@@ -98,26 +123,14 @@ class Scene:
         stride = tuple(triple(_STRIDE * np.maximum(self.spot.sigma, 0.4), 1).tolist())
         return Rules(steps, turn, problem.max_speed is not None, problem.dim, stride)
 
-    def linearise(self, prediction: np.ndarray | None, caution: float) -> None:
-        """Model the fidelity around a prediction (None for no curves), `caution` times as stiff as it is."""
-        stiffness, data = self._stiffness(prediction), self.problem.data
-        scale = 1 / (self.weight * self.norm * self.mass_unit)
-        if prediction is not None:
-            dual = self._padded(self.problem.dual(prediction), scale)
-        elif np.ndim(stiffness):
-            dual = self._padded(stiffness * data, -scale)
-        else:
-            dual = self._padded(data, -scale * self.weight)
-        weights = np.zeros((0, 0, 0, 0), self.precision)
-        if np.ndim(stiffness) or caution * stiffness != self.weight:
-            weights = self._padded(np.broadcast_to(stiffness, data.shape), caution / self.weight)
-        half = lit_half_widths(self.spot, _SINGLE_CUTOFF if self.precision is np.float32 else 0.0)
+    def _table(self, half: np.ndarray) -> np.ndarray:
+        """Return the spot's table, cut to these half widths, normalised and padded."""
         table = np.zeros((*self.spot.table.shape[:-1], 2 * half.max() + LANES), self.precision)
         for axis, cut in enumerate(self.spot.half_widths - half):
             count = max(2 * half[axis], 1)
-            factor = 1 / self.norm if axis == 0 else 1
-            table[axis, ..., :count] = factor * self.spot.table[axis, ..., cut : cut + count]
-        self.canvas = Canvas(dual, weights, table, tuple(self.size.tolist()), tuple(half.tolist()))
+            table[axis, ..., :count] = self.spot.table[axis, ..., cut : cut + count]
+        table[0] /= self.norm
+        return table
 
     def _blocks(self) -> list[slice]:
         length = max(1, _BLOCK // int(self.size.prod()))

@@ -4,6 +4,7 @@ The image is cut into strips, and a group of curves that lies well inside one is
 confined to it. Groups on a cut wait for the next way of cutting, and the last way is not to cut.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -28,29 +29,23 @@ class Outcome:
     Attributes:
         replaced: indices of the given curves whose group changed.
         curves: what took their place.
-        gain: the fall in energy.
     """
 
     replaced: np.ndarray
     curves: Curves
-    gain: float
 
     @classmethod
     def join(cls, scene: Scene, parts: list["Outcome"]) -> "Outcome":
-        parts = [
-            cls(np.zeros(0, np.int64), Curves.empty(scene.problem.frames, scene.problem.dim), 0.0),
-            *parts,
-        ]
+        nothing = Curves.empty(scene.problem.frames, scene.problem.dim)
         return cls(
-            np.concatenate([part.replaced for part in parts]),
-            Curves.concatenate([part.curves for part in parts]),
-            sum(part.gain for part in parts),
+            np.concatenate([np.zeros(0, np.int64), *(part.replaced for part in parts)]),
+            Curves.concatenate([nothing, *(part.curves for part in parts)]),
         )
 
 
 @dataclass(frozen=True)
 class Fitter:
-    """Fits groups of `curves`. Group g is the next sizes[g] entries of `members`, in the order of fitting.
+    """Fits groups of `curves`.
 
     Attributes:
         painted: whether the curves are the scene's own, or else candidates.
@@ -63,69 +58,52 @@ class Fitter:
     curves: Curves
     painted: bool
 
-    def run(self, members: np.ndarray, sizes: np.ndarray) -> Outcome:
-        parts: list[Outcome] = []
-        if len(members):
-            heads = np.cumsum(sizes) - sizes
-            lowest, highest = (
-                extreme.reduceat(
-                    extreme.reduceat(self.curves.positions, self.curves.offsets[:-1])[members], heads
-                )
-                for extreme in (np.minimum, np.maximum)
-            )
-            waiting = np.ones(len(sizes), bool)
+    def run(self, members: np.ndarray, size: int) -> Outcome:
+        """Fit the curves with these indices in this order, each `size` of them as one group."""
+        groups, parts = members.reshape(-1, size), []
+        if len(groups):
+            positions, heads = self.curves.positions, self.curves.offsets[:-1]
+            lowest = np.minimum.reduceat(positions, heads)[groups].min(axis=1)
+            highest = np.maximum.reduceat(positions, heads)[groups].max(axis=1)
+            waiting = np.ones(len(groups), bool)
             for strips in _cuts(self.scene):
                 tasks = []
                 for box, core in strips:
                     inside = waiting & ((lowest >= core[0]) & (highest <= core[1])).all(axis=1)
-                    if inside.any():
-                        waiting &= ~inside
-                        tasks.append((box, members[np.repeat(inside, sizes)], sizes[inside]))
+                    waiting &= ~inside
+                    tasks += [(box, groups[inside])] if inside.any() else []
                 tasks.sort(key=lambda task: -len(task[1]))
-                parts += [
-                    part for done in parallel_map(lambda task: self._strip(*task), tasks) for part in done
-                ]
+                for outcomes in parallel_map(lambda task: self._strip(*task), tasks):
+                    parts += outcomes
         return Outcome.join(self.scene, parts)
 
-    def _strip(self, box: np.ndarray, members: np.ndarray, sizes: np.ndarray) -> list[Outcome]:
+    def _strip(self, box: np.ndarray, groups: np.ndarray) -> list[Outcome]:
         """Fit one strip's groups, in calls short enough for the run to be stopped."""
         canvas = self.scene.canvas
-        pixels = np.prod(2 * np.maximum(canvas.half, 0.5)) * canvas.table.shape[1]
-        bounds = np.concatenate([[0], np.cumsum(sizes)])
-        work = np.cumsum(self.curves.lengths[members])[bounds[1:] - 1] * max(pixels, 256) * self.goals.steps
-        ends = [0, *np.flatnonzero(np.diff(work // _WORK_PER_CALL)) + 1, len(sizes)]
-        outcomes = []
-        for begin, end in zip(ends, ends[1:], strict=False):
-            self.check()
-            groups = bounds[begin : end + 1]
-            outcomes.append(self._fit(box, members[groups[0] : groups[-1]], groups - groups[0]))
-        return outcomes
+        pixels = max(math.prod(2 * half or 1 for half in canvas.half) * canvas.table.shape[1], 256)
+        work = np.cumsum(self.curves.lengths[groups].sum(axis=1)) * pixels * self.goals.steps
+        calls = np.split(groups, np.flatnonzero(np.diff(work // _WORK_PER_CALL)) + 1)
+        return [self._fit(box, call) for call in calls]
 
-    def _fit(self, box: np.ndarray, members: np.ndarray, groups: np.ndarray) -> Outcome:
-        scene, old = self.scene, self.curves.select(members)
+    def _fit(self, box: np.ndarray, groups: np.ndarray) -> Outcome:
+        self.check()
+        scene, old = self.scene, self.curves.select(groups.ravel())
         room = len(old.masses) + 2 * GROWTH * len(old)
-        new = Packed(
-            np.zeros(len(old), np.int64),
-            np.zeros(len(old) + 1, np.int64),
-            np.empty((room, old.dim)),
-            np.empty(room),
-        )
-        gains, sheets = np.zeros(len(groups) - 1), np.zeros((3, old.frames + 1, COLUMNS))
+        first, offsets = np.zeros(len(old), np.int64), np.zeros(len(old) + 1, np.int64)
+        new = Packed(first, offsets, np.empty((room, old.dim)), np.empty(room))
+        changed, sheets = np.zeros(len(groups), bool), np.zeros((3, old.frames + 1, COLUMNS))
         given = Packed(old.first, old.offsets, old.positions, old.masses)
         taps = new_taps(scene.canvas)
-        refit(
-            scene.canvas, scene.rules, self.goals, box, taps, sheets, given, self.painted, groups, new, gains
-        )
+        refit(scene.canvas, scene.rules, self.goals, box, taps, sheets, given, self.painted, new, changed)
 
-        used, lengths = new.offsets[-1], np.diff(new.offsets)
-        offsets = np.concatenate([[0], new.offsets[1:][lengths > 0]])
-        fitted = Curves(old.frames, new.first[lengths > 0], offsets, new.positions[:used], new.masses[:used])
-        changed = np.repeat(gains > 0, np.diff(groups))
+        used, lengths = offsets[-1], np.diff(offsets)
+        offsets = np.concatenate([[0], offsets[1:][lengths > 0]])
+        fitted = Curves(old.frames, first[lengths > 0], offsets, new.positions[:used], new.masses[:used])
         scene.stir(fitted.frame_of_point, fitted.positions)
         if self.painted:
-            gone = np.repeat(changed & (lengths < old.lengths), old.lengths)
-            scene.stir(old.frame_of_point[gone], old.positions[gone])
-        return Outcome(members[changed], fitted, float(gains.sum()))
+            shrunk = np.repeat(np.repeat(changed, groups.shape[1]) & (lengths < old.lengths), old.lengths)
+            scene.stir(old.frame_of_point[shrunk], old.positions[shrunk])
+        return Outcome(groups[changed].ravel(), fitted)
 
 
 def _cuts(scene: Scene) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
