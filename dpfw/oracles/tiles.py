@@ -71,7 +71,7 @@ class TiledSteps:
         return base, 2 * penalty.kappa(dt) * r0 * r1, 1 / (2 * penalty.delta) ** 2
 
     def arrivals(self, step: int, values: np.ndarray) -> np.ndarray:
-        """Return the least cost (level, point) of reaching each node after a step, from values (level, point)."""
+        """Return the least cost (level, point) of reaching each node, from the values before the step."""
         sources, targets = self._tiles[step], self._tiles[step + 1]
         base, weight, bend = self._form(step)
         longest = longest_squared(self._problem, step)

@@ -20,16 +20,16 @@ def iterate(problem: Problem, curves: Curves, run: Run) -> Iterates:
         dual = problem.dual(problem.predict(curves))  # 3
         mesh = meshes.draw(dual)  # 4
         paths = _best_paths(problem, dual, mesh, meshes.multistart, run)  # 5, 6
-        atoms = [slide_linearised(problem, dual, path, run) for path in paths]  # 7
+        atoms = [slide_linearised(problem, dual, path, run) for path in paths + meshes.hints]  # 7
         moved = curves
         for _, atom in sorted(atoms, key=lambda scored: scored[0]):  # 8, 9
             run.check()
             moved = frank_wolfe_step(problem, moved, atom)  # 10, 11
-        moved = tidied(problem, slide(problem, moved, run), energy, run)  # 13
-        gain = max(energy - problem.energy(moved), 0.0)
-        if gain > 0:
-            curves, energy = moved, problem.energy(moved)
-        meshes.advance(gain / energy if energy > 0 else 0.0)
+        moved = tidied(problem, slide(problem, moved, run), energy, problem.energy(moved), run)  # 13
+        before, after = energy, problem.energy(moved)
+        if after < before:
+            curves, energy = moved, after
+        meshes.advance(1 - energy / before if before > 0 else 0.0)
         yield curves, energy
     return "converged"
 

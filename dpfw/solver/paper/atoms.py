@@ -12,10 +12,13 @@ _FAINT = (1e-3, 1e-6)  # masses, relative to the heaviest curve's, under which c
 _SACRIFICE = 0.05  # of an iteration's gain
 
 
-def tidied(problem: Problem, curves: Curves, before: float, run: Run) -> Curves:
-    """Merge twins and drop dead curves, if that gives up little of the gain on the energy `before`."""
+def tidied(problem: Problem, curves: Curves, before: float, ceiling: float, run: Run) -> Curves:
+    """Merge twins and drop dead curves, if that gives up little of the gain on the energy `before`.
+
+    The energy stays at or under `ceiling`, the line search's, as the proof of convergence needs.
+    """
     energy = problem.energy(curves)
-    allowed = energy + _SACRIFICE * max(before - energy, 0.0)
+    allowed = min(energy + _SACRIFICE * max(before - energy, 0.0), ceiling)
     for shorten, thresholds in ((_without_faint, _FAINT), (_merged, _TWINS)):
         for threshold in thresholds:
             run.check()

@@ -31,6 +31,7 @@ class Descent:
             positions. Variables are scaled by its root.
         unit: the size of the objective.
         tolerance: stop at an iteration that gains less than this many units.
+        weight_range: the bounds on every weight.
     """
 
     problem: Problem
@@ -40,11 +41,12 @@ class Descent:
     unit: float
     tolerance: float
     iterations: int
+    weight_range: tuple[float, float] = (0.0, np.inf)
 
     def minimise(
         self, objective: Objective, weights: np.ndarray, positions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return weights ≥ 0 and positions near a local minimum. The caller checks that they are better."""
+        """Return weights and positions near a local minimum. The caller checks that they are better."""
         if self.problem.max_speed is None:
             return self._in_box(objective, weights, positions)
         # L-BFGS-B knows only boxes, so the speed limit enters as an augmented Lagrangian.
@@ -63,8 +65,12 @@ class Descent:
 
         scale = np.sqrt(np.append(self.weight_bend, self.position_bend) / self.unit)
         corners = self.problem.operator._box
-        lower = np.append(np.zeros(weights.size), np.broadcast_to(corners[0], positions.shape))
-        upper = np.append(np.full(weights.size, np.inf), np.broadcast_to(corners[1], positions.shape))
+        lower = np.append(
+            np.full(weights.size, self.weight_range[0]), np.broadcast_to(corners[0], positions.shape)
+        )
+        upper = np.append(
+            np.full(weights.size, self.weight_range[1]), np.broadcast_to(corners[1], positions.shape)
+        )
         start = np.append(weights, positions)
 
         def unpack(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,8 @@ def frank_wolfe_step(problem: Problem, curves: Curves, atom: Curves) -> Curves:
     """Return the best of (1 − λ) curves + λ μ for λ in [0, 1], where μ is the atom as an extreme point."""
     from scipy.optimize import brentq
 
+    if not len(atom):
+        return curves
     prediction = problem.predict(curves)
     atom = atom.scaled(1 / problem.mean_mass(atom))
     response, price = problem.predict(atom), float(problem.prices(atom).sum())
@@ -38,8 +40,6 @@ def extreme_mass(problem: Problem, gain: float) -> float:
     is taken from curves at rest, along the domain's diagonal. A user's step cost may charge
     nothing for mass; then a millionth of the new curve's `gain` per unit mass stands in.
     """
-    if problem.mass_bound is not None:
-        return problem.mass_bound
     places = np.linspace(*problem.operator._box, 9)[:, None].repeat(problem.frames, axis=1)
     price = problem.prices(Curves.from_dense(places, np.ones(places.shape[:2]))).min()
     return problem.misfit(np.zeros_like(problem.data)) / max(float(price), 1e-6 * gain)

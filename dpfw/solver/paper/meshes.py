@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from dpfw.curves import Curves
 from dpfw.oracles.mesh import Mesh, eta_at
 from dpfw.problem import Problem
 from dpfw.solver.control import Run
 from dpfw.solver.paper.lbfgs import feature_size
+from dpfw.solver.paper.proposals import proposed_paths
 from dpfw.solver.paper.settings import filled
 
 _COARSEST = 16  # the first uniform mesh's N
@@ -21,12 +23,14 @@ class Meshes(ABC):
 
     Attributes:
         multistart: the paper's k.
+        hints: paths to try besides the last mesh's best. The paper's methods have none.
         exhausted: whether the run has converged.
     """
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run, self._stalls = problem, run, 0
         self.multistart = run.settings.multistart
+        self.hints: list[Curves] = []
 
     @abstractmethod
     def draw(self, dual: np.ndarray) -> Mesh:
@@ -88,14 +92,14 @@ class _Uniform(_Sized):
 
 
 class _Automatic(Meshes):
-    """For a user's step cost: small random meshes, larger ones after each stall in a row, then stop."""
+    """For a user's step cost, whose edges are dear: small meshes, with their points where they matter.
 
-    # (points, M). Constant masses find lasting sources cheaply; levels find those that come and go.
-    _STAGES = ((128, 0), (128, 2), (256, 0), (256, 2), (512, 0), (512, 1), (1024, 0))
+    Half the points lie on proposed paths, the best of which are also tried as they are. Each stall
+    in a row moves on to the next stage, and a stall at the last one ends the run.
+    """
 
-    def __init__(self, problem: Problem, run: Run) -> None:
-        super().__init__(problem, run)
-        self.multistart = max(self.multistart, 4)
+    # (points, M, hints). Constant masses find lasting sources cheaply; levels, those that come and go.
+    _STAGES = ((64, 0, 3), (64, 3, 6), (128, 0, 12), (128, 3, 12), (256, 2, 24), (512, 0, 24))
 
     @property
     def exhausted(self) -> bool:
@@ -105,8 +109,11 @@ class _Automatic(Meshes):
         self._stalls = self._stalls + 1 if gain <= 10 * _STALLED / 100**self._run.effort else 0
 
     def draw(self, dual: np.ndarray) -> Mesh:
-        problem, (count, levels) = self._problem, self._STAGES[self._stalls]
-        points = important_points(problem, dual, count, self._run)
+        problem, (count, levels, hints) = self._problem, self._STAGES[self._stalls]
+        paths = proposed_paths(problem, dual, count // 2, self._run)
+        self.hints = [paths.select(np.array([index])) for index in range(min(hints, len(paths)))]
+        others = important_points(problem, dual, count // 2, self._run)
+        points = np.concatenate([paths.held_positions().swapaxes(0, 1), others], axis=1)
         return Mesh(points, _even_roots(problem, 0 if problem.penalty.balanced else levels))
 
 

@@ -57,7 +57,7 @@ def filled(settings: SolverConfig, problem: Problem) -> SolverConfig:
 
 
 def _default_resolution(problem: Problem, method: str, levels: int) -> int:
-    """Return the paper's N, halved as often as three dimensions, many frames or a user's step cost call for."""
+    """Return the paper's N, made smaller for three dimensions, many frames or a user's step cost."""
     resolution = 25 if method == "random" else 128 if levels else 256
     if problem.dim == 3:
         resolution //= 2 if method == "random" else 4

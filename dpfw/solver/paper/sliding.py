@@ -79,22 +79,18 @@ class Variables:
         _, price, by_weight, by_position = self.linearised(problem.dual(prediction), weights, positions)
         return problem.misfit(prediction) + price, by_weight, by_position
 
-    def score(
+    def linearised_energy(
         self, dual: np.ndarray, weights: np.ndarray, positions: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the linearised energy per unit of time-averaged mass, and its gradients."""
+        """Return Ẽ and its gradients."""
         under, price, by_weight, by_position = self.linearised(dual, weights, positions)
-        dwell = self.problem.dwell / self.problem.dwell.sum()
-        mass = max(float((self.masses(weights) @ dwell).sum()), 1e-100)
-        score = (under + price) / mass
-        mass_by_weight = 1.0 if self.problem.penalty.balanced else 2 * weights * dwell
-        return score, (by_weight - score * mass_by_weight) / mass, by_position / mass
+        return under + price, by_weight, by_position
 
     def bends(
         self, weights: np.ndarray, positions: np.ndarray, by_mass: float, by_move: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return about the Hessian's diagonal, given the fidelity's for a unit source in one frame."""
-        by_root, by_step = _penalty_bends(self.problem, positions.mean(axis=(0, 1)))
+        by_root, by_step = penalty_bends(self.problem, positions.mean(axis=(0, 1)))
         masses = self.masses(weights)
         masses = np.maximum(masses, _DIMMEST * masses.max(axis=1, keepdims=True))
         position_bend = masses[..., None] * (by_step + masses[..., None] * by_move)
@@ -123,9 +119,9 @@ def slide(problem: Problem, curves: Curves, run: Run) -> Curves:
 
 
 def slide_linearised(problem: Problem, dual: np.ndarray, path: Curves, run: Run) -> tuple[float, Curves]:
-    """Return a curve near a local minimum of the linearised energy per unit mass, after that score."""
-    variables, weights, positions = Variables.of(problem, path.scaled(1 / problem.mean_mass(path)))
-    objective = partial(variables.score, dual)
+    """Slide one curve on the linearised energy Ẽ, with masses up to 1. Return Ẽ and the curve, if any."""
+    path = path.scaled(1 / np.abs(path.masses).max())
+    variables, weights, positions = Variables.of(problem, path)
     under, price = variables.linearised(dual, weights, positions)[:2]
     unit = abs(under) + price
     if unit == 0:
@@ -133,16 +129,13 @@ def slide_linearised(problem: Problem, dual: np.ndarray, path: Curves, run: Run)
     # η's own curvature is about its size over the squared size of a feature.
     hump = abs(under) / problem.frames / feature_size(problem) ** 2
     weight_bend, position_bend = variables.bends(weights, positions, 0.0, np.zeros(problem.dim))
-    weight_bend += unit / problem.frames
-    position_bend += hump * variables.masses(weights)[..., None]
-    descent = Descent(
-        problem, run, weight_bend, position_bend, unit, _LINEARISED_TOLERANCE, _LINEARISED_ITERATIONS
-    )
+    bends = weight_bend + unit / problem.frames, position_bend + hump * variables.masses(weights)[..., None]
+    weight_range = (1.0 if problem.penalty.balanced else 0.0, 1.0)
+    descent = Descent(problem, run, *bends, unit, _LINEARISED_TOLERANCE, _LINEARISED_ITERATIONS, weight_range)
+    objective = partial(variables.linearised_energy, dual)
     slid = descent.minimise(objective, weights, positions)
-    score = objective(*slid)[0]
-    return (
-        (score, variables.curves(*slid)) if score < under + price and slid[0].any() else (under + price, path)
-    )
+    value = objective(*slid)[0]
+    return (value, variables.curves(*slid)) if value < under + price else (under + price, path)
 
 
 def _positive(bend: np.ndarray) -> np.ndarray:
@@ -150,7 +143,7 @@ def _positive(bend: np.ndarray) -> np.ndarray:
 
 
 def _fidelity_bends(problem: Problem, curves: Curves, path: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return F's mean curvature per frame, by the mass and (axis,) by the place of a unit source on a path."""
+    """Return F's curvature per frame, by the mass and (axis,) by the place of a unit source on a path."""
     stiffness = problem.stiffness(problem.predict(curves))
     lower, upper = problem.operator._box
 
@@ -166,7 +159,7 @@ def _fidelity_bends(problem: Problem, curves: Curves, path: np.ndarray) -> tuple
     return bend(here), np.array(moves)
 
 
-def _penalty_bends(problem: Problem, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def penalty_bends(problem: Problem, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the penalty's curvature for a unit source at rest: (time,) by √h and (time, axis) by place."""
     lower, upper = problem.operator._box
     dt, one = problem.intervals, np.ones(problem.frames - 1)
