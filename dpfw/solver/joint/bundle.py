@@ -1,5 +1,6 @@
 """Full-length curves, stored frame by frame, and their energy."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,8 @@ from dpfw.curves import Curves
 from dpfw.penalties import Transport, WassersteinFisherRao
 from dpfw.problem import Problem
 from dpfw.solver.joint import kernels
+
+PINNED = 1e15  # a damping that holds an unknown still
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,6 @@ class Landscape:
 
     Attributes:
         terms: (4, step) the rows Δ, κ, the longest step and the wall's stiffness.
-        metric: (time,) about the energy's curvature in position, per unit mass. It scales the damping.
     """
 
     def __init__(self, problem: Problem, wall: float = 0.0) -> None:
@@ -82,7 +84,6 @@ class Landscape:
         )
         self.terms = np.array([intervals, kappa, problem.reach, stiffness])
         self.rent = self.alpha * problem.dwell  # (time,) the price of unit mass
-        self.metric = self.rent / self.feature_size**2
 
     def penalty_in(self, unit: float) -> Transport:
         """Return the penalty measured in this unit of energy."""
@@ -113,12 +114,52 @@ class Landscape:
         near = overlaps.diagonal() + overlaps.diagonal()[:, None] - 2 * overlaps <= tolerance**2
         return near.argmax(axis=0) if len(bundle) else np.zeros(0, np.int64)
 
-    def gram(self, columns: np.ndarray, prediction: np.ndarray) -> np.ndarray:
-        """Return Re C F'' C* (part, column, column) for C (part, column, sample), whose parts divide the data."""
+    def linearised(
+        self,
+        bundle: Bundle,
+        field: Sequence[np.ndarray],
+        motion: Sequence[np.ndarray],
+        parts: int,
+        exact: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and banded Hessian of each curve's linearised energy, in `parts` unknowns a frame.
+
+        `field` and `motion` are η and ψ, each with its gradient and Hessian.
+        """
+        size = len(bundle.roots) * parts
+        gradient, band = np.empty((size, len(bundle))), np.zeros((size, 2 * parts, len(bundle)))
+        (eta, slope, bend), (psi, pull, spring) = field, motion
+        kernels.linearised(
+            bundle.roots, bundle.signs, eta, slope, bend, psi, pull, spring,
+            self.rent, self.terms[1], float(exact), gradient, band,
+        )  # fmt: skip
+        return gradient, band
+
+    def inertia(self, bundle: Bundle) -> np.ndarray:
+        """Return (time, curve) the scale of the damping in position. Moving a faint point costs little."""
+        masses = bundle.roots**2
+        return self.rent[:, None] / self.feature_size**2 * (masses + 1e-12 * masses.max(axis=0))
+
+    def pressed(self, bundle: Bundle, gradient: np.ndarray) -> np.ndarray:
+        """Return where a gradient (time, axis, curve) holds a point against the domain's boundary."""
+        x = bundle.positions.swapaxes(1, 2)
+        return np.where(gradient > 0, x <= self.lower[:, None], x >= self.upper[:, None])
+
+    def shifted(self, positions: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """Return positions (time, curve, axis) after a move (time, axis, curve), inside the domain."""
+        moved = np.minimum(
+            np.maximum(positions.swapaxes(1, 2) + move, self.lower[:, None]), self.upper[:, None]
+        )
+        return np.ascontiguousarray(moved.swapaxes(1, 2))
+
+    def whitened(self, columns: np.ndarray, prediction: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return real R and a number s with s R Rᵀ = Re C F'' C*.
+
+        C is (part, column, sample), and its parts divide the data between them.
+        """
         stiffness = self.problem.stiffness(prediction)
         if isinstance(stiffness, np.ndarray):
             columns, stiffness = columns * np.sqrt(stiffness).reshape(len(columns), 1, -1), 1.0
-        real = np.ascontiguousarray(columns).view(columns.real.dtype).astype(np.float64, copy=False)
-        products = real @ real.swapaxes(1, 2)
-        products *= stiffness
-        return products
+        return np.ascontiguousarray(columns).view(columns.real.dtype).astype(
+            np.float64, copy=False
+        ), stiffness

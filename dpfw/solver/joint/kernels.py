@@ -1,14 +1,14 @@
-"""The penalty's derivatives, and the Newton systems of sliding and of polishing.
+"""The derivatives of each curve's energy, for sliding and for polishing.
 
-Arrays are frame-major, as in `Bundle`. A symmetric band matrix is stored as band[i, k] = H[i + k, i].
+Arrays are frame-major, as in `Bundle`. Hessians are stored as in `bands`.
 """
 
 import numpy as np
 
-from dpfw.jit import kernel, vector_kernel
+from dpfw.jit import bare_kernel
 
 
-@kernel
+@bare_kernel
 def motion(
     positions: np.ndarray,
     beta: float,
@@ -51,12 +51,10 @@ def motion(
                 pull[step, curve, a] *= across
 
 
-@vector_kernel
-def assemble(
-    positions: np.ndarray,
+@bare_kernel
+def linearised(
     roots: np.ndarray,
     signs: np.ndarray,
-    gram: np.ndarray,
     eta: np.ndarray,
     slope: np.ndarray,
     bend: np.ndarray,
@@ -67,103 +65,55 @@ def assemble(
     kappa: np.ndarray,
     exact: float,
     gradient: np.ndarray,
-    blocks: np.ndarray,
-    links: np.ndarray,
+    band: np.ndarray,
 ) -> None:
-    """Set the energy's gradient and Hessian in (r, x), with curves coupled through `gram`.
+    """Set the gradient and the Hessian of each curve's linearised energy; `band` must be zeroed.
 
-    With p = 1 + axis unknowns per point, `gradient` is (time, curve, p). `blocks` is
-    (time, curve · p, curve · p), within a frame. `links` is (step, curve, p, p), from a point
-    (last index) to its successor.
+    Each frame has p unknowns: x alone, or r and then x. `gradient` is (time · p, curve).
 
     Far from a minimum the Hessian is so indefinite that damping it would leave only tiny steps.
     With `exact` = 0 in place of 1, the terms that make it so are left out.
     """
-    frames, curves, dim = positions.shape
-    p = 1 + dim
-    scale = np.empty(curves * p)
+    frames, curves, dim = slope.shape
+    p = len(gradient) // frames
     for frame in range(frames):
-        block = blocks[frame]
+        before, after, at = max(frame - 1, 0), min(frame, frames - 2), frame * p
+        first, last = frame == 0, frame == frames - 1
+        x = at + p - dim
         for i in range(curves):
-            r = roots[frame, i]
-            for a in range(p):
-                scale[i * p + a] = signs[i] * r * (r if a else 2.0)
-        for row in range(curves * p):
-            for column in range(curves * p):
-                block[row, column] = gram[frame, row, column] * scale[row] * scale[column]
-        for i in range(curves):
-            r, at = roots[frame, i], i * p
-            level = signs[i] * eta[frame, i] + rent[frame]
-            gradient[frame, i, 0] = 2 * r * level
-            block[at, at] += 2 * (level if exact else max(level, 0.0))
+            r, sign = roots[frame, i], signs[i]
+            behind, ahead = 0.0 if first else roots[before, i], 0.0 if last else roots[after + 1, i]
             for a in range(dim):
-                force = signs[i] * slope[frame, i, a]
-                gradient[frame, i, 1 + a] = r * r * force
-                block[at, at + 1 + a] += exact * 2 * r * force
-                block[at + 1 + a, at] += exact * 2 * r * force
+                force = sign * r * slope[frame, i, a]
+                tension = behind * pull[before, i, a] - ahead * pull[after, i, a]
+                gradient[x + a, i] = r * (force + tension)
+                for b in range(a, dim):
+                    springs = behind * spring[before, i, a, b] + ahead * spring[after, i, a, b]
+                    band[x + a, b - a, i] = r * (exact * sign * r * bend[frame, i, a, b] + springs)
                 for b in range(dim):
-                    block[at + 1 + a, at + 1 + b] += exact * signs[i] * r * r * bend[frame, i, a, b]
-            for side in range(0 if frame > 0 else 1, 2 if frame < frames - 1 else 1):
-                step, other, direction = frame - 1 + side, roots[frame - 1 + 2 * side, i], 1.0 - 2 * side
-                gradient[frame, i, 0] += 2 * kappa[step] * (r - other) + other * psi[step, i]
-                block[at, at] += 2 * kappa[step]
-                if side:
-                    links[step, i, 0, 0] = psi[step, i] - 2 * kappa[step]
-                for a in range(dim):
-                    force = direction * pull[step, i, a]
-                    gradient[frame, i, 1 + a] += r * other * force
-                    block[at, at + 1 + a] += exact * other * force
-                    block[at + 1 + a, at] += exact * other * force
-                    if side:
-                        links[step, i, 0, 1 + a], links[step, i, 1 + a, 0] = (
-                            exact * r * force,
-                            -exact * other * force,
-                        )
-                    for b in range(dim):
-                        block[at + 1 + a, at + 1 + b] += r * other * spring[step, i, a, b]
-                        if side:
-                            links[step, i, 1 + a, 1 + b] = -r * other * spring[step, i, a, b]
+                    band[x + a, p + b - a, i] = -r * ahead * spring[after, i, a, b]
+                if p > dim:
+                    band[at, 1 + a, i] = exact * (2 * force + tension)
+                    band[at, p + 1 + a, i] = exact * ahead * pull[after, i, a]
+                    band[x + a, p - 1 - a, i] = 0.0 if last else -exact * r * pull[after, i, a]
+            if p > dim:
+                level = sign * eta[frame, i] + rent[frame]
+                bonds = (0.0 if first else kappa[before]) + (0.0 if last else kappa[after])
+                back, forth = psi[before, i] - 2 * kappa[before], psi[after, i] - 2 * kappa[after]
+                gradient[at, i] = 2 * r * (level + bonds) + behind * back + ahead * forth
+                band[at, 0, i] = 2 * ((level if exact else max(level, 0.0)) + bonds)
+                band[at, p, i] = 0.0 if last else forth
 
 
-@vector_kernel
-def pack(
-    blocks: np.ndarray,
-    links: np.ndarray,
-    damping: np.ndarray,
-    free: np.ndarray,
-    band: np.ndarray,
-    border: np.ndarray,
-    corner: np.ndarray,
-) -> None:
-    """Write the damped Hessian as a band matrix, on zeroed outputs. Unknowns that are not `free` stay put.
-
-    If `corner` is not empty the masses are constant. Each curve then has one r for all frames, and
-    its rows go to `border` (curve, unknown) and `corner` (curve, curve) instead.
-    """
-    frames, curves, p = damping.shape
-    skip = 1 if len(corner) else 0
-    q = p - skip
+@bare_kernel
+def add_overlaps(jets: np.ndarray, scale: np.ndarray, band: np.ndarray) -> None:
+    """Add each point's own part of JᵀJ, where J's rows are jets (time, curve, p, sample) times `scale`."""
+    frames, curves, p, samples = jets.shape
     for frame in range(frames):
         for i in range(curves):
-            for a in range(skip, p):
-                at, row = (frame * curves + i) * q + a - skip, blocks[frame, i * p + a]
-                if not free[frame, i, a]:
-                    band[at, 0] = 1.0
-                    continue
-                for k in range(i, curves):
-                    for b in range(a if k == i else skip, p):
-                        band[at, (k - i) * q + b - a] = row[k * p + b] * free[frame, k, b]
-                band[at, 0] += damping[frame, i, a]
-                for b in range(skip, p if frame < frames - 1 else 0):
-                    band[at, curves * q + b - a] = links[frame, i, b, a] * free[frame + 1, i, b]
-                if skip:
-                    for k in range(curves):
-                        border[k, at] = row[k * p]
-                    border[i, at] += links[frame, i, 0, a] if frame < frames - 1 else 0.0
-                    border[i, at] += links[frame - 1, i, a, 0] if frame > 0 else 0.0
-            if skip:
-                for k in range(curves):
-                    corner[i, k] += blocks[frame, i * p, k * p]
-                corner[i, i] += damping[frame, i, 0] + (
-                    2 * links[frame, i, 0, 0] if frame < frames - 1 else 0.0
-                )
+            for a in range(p):
+                for b in range(a, p):
+                    total = 0.0
+                    for k in range(np.uint64(samples)):
+                        total += jets[frame, i, a, k] * jets[frame, i, b, k]
+                    band[frame * p + a, b - a, i] += total * scale[frame, i, a] * scale[frame, i, b]

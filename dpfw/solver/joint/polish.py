@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dpfw.jit import kernel
-from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint import bands
+from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
 
 _FAINTEST = 1e-12  # of r, relative to a unit curve: keeps dark frames out of underflow
 
@@ -34,18 +35,16 @@ def polish(
                 eta * signs + landscape.rent[:, None], psi, landscape.terms[1], landscape.rent, roots
             )
         energy = landscape.prices(Bundle(points, roots, signs), psi) + (roots**2 * eta).sum(axis=0) * signs
-        return [energy[None], points, roots, slope, bend, pull, spring]
+        return [energy[None], points, roots, eta, slope, bend, psi, pull, spring]
 
     best = survey(positions, np.full(positions.shape[:2], landscape.rent.sum() ** -0.5))
     damping = np.full(count, 0.05)
     for _ in range(steps):
         check()
         energy, points, roots = best[:3]
-        moved = points.copy()
-        _newton_steps(
-            moved, roots, signs, *best[3:], landscape.metric, damping, landscape.lower, landscape.upper
+        trial = survey(
+            _newton_step(landscape, Bundle(points, roots, signs), best[3:6], best[6:], damping), roots
         )
-        trial = survey(moved, roots)
         gain = (energy - trial[0])[0]
         worse = np.flatnonzero(~(gain >= 0))
         for old, new in zip(best, trial, strict=True) if len(worse) else ():
@@ -55,6 +54,33 @@ def polish(
         if np.abs(gain).max() < max(1e-7, -0.01 * best[0].min()):
             break
     return Bundle(best[1], best[2], signs), best[0][0]
+
+
+def _newton_step(
+    landscape: Landscape,
+    bundle: Bundle,
+    field: list[np.ndarray],
+    motion: list[np.ndarray],
+    damping: np.ndarray,
+) -> np.ndarray:
+    """Return the positions after one step at fixed masses, raising each curve's damping until it descends."""
+    frames, count, dim = bundle.positions.shape
+    gradient, band = landscape.linearised(bundle, field, motion, dim, True)
+    inertia = np.repeat(landscape.inertia(bundle), dim, axis=0)
+    band[:, 0] += (
+        PINNED * inertia * landscape.pressed(bundle, gradient.reshape(frames, dim, count)).reshape(-1, count)
+    )
+    factors, left = np.zeros_like(band), np.arange(count)
+    for _ in range(30):
+        trial, failed = band.take(left, axis=2), np.zeros(len(left), bool)
+        trial[:, 0] += damping[left] * inertia.take(left, axis=1)
+        bands.factor(trial, failed)
+        factors[..., left], left = trial, left[failed]
+        if not len(left):
+            break
+        damping[left] = np.maximum(4 * damping[left], 0.02)
+    bands.solve(factors, gradient)
+    return landscape.shifted(bundle.positions, -gradient.reshape(frames, dim, count))
 
 
 @kernel
@@ -106,76 +132,3 @@ def _lowest_profiles(
                 break
         for j in range(frames):
             roots[j, curve] = r[j]
-
-
-@kernel
-def _newton_steps(
-    positions: np.ndarray,
-    roots: np.ndarray,
-    signs: np.ndarray,
-    slope: np.ndarray,
-    bend: np.ndarray,
-    pull: np.ndarray,
-    spring: np.ndarray,
-    metric: np.ndarray,
-    damping: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-) -> None:
-    """Move each curve by one Newton step at fixed masses, raising its damping until that descends."""
-    frames, curves, dim = positions.shape
-    size, width = frames * dim, 2 * dim
-    band, move = np.empty((size + width, width)), np.zeros(size + width)
-    for i in range(curves):
-        for _ in range(30):
-            for j in range(frames):
-                h = roots[j, i] ** 2
-                before, after = max(j - 1, 0), min(j, frames - 2)
-                behind = roots[j, i] * roots[before, i] if j > 0 else 0.0
-                ahead = roots[j, i] * roots[after + 1, i] if j < frames - 1 else 0.0
-                for a in range(dim):
-                    at = j * dim + a
-                    for k in range(width):
-                        band[at, k] = 0.0
-                    force = (
-                        signs[i] * h * slope[j, i, a]
-                        + behind * pull[before, i, a]
-                        - ahead * pull[after, i, a]
-                    )
-                    for b in range(dim):
-                        band[at, dim + b - a] = -ahead * spring[after, i, b, a]
-                    for b in range(a, dim):
-                        band[at, b - a] = signs[i] * h * bend[j, i, a, b]
-                        band[at, b - a] += behind * spring[before, i, a, b] + ahead * spring[after, i, a, b]
-                    pressed = positions[j, i, a] <= lower[a] if force > 0 else positions[j, i, a] >= upper[a]
-                    band[at, 0] += h * metric[j] * (1e12 if pressed else damping[i])
-                    move[at] = -force
-            if _solve_band(band, move, size):
-                for j in range(frames):
-                    for a in range(dim):
-                        positions[j, i, a] = min(
-                            max(positions[j, i, a] + move[j * dim + a], lower[a]), upper[a]
-                        )
-                break
-            damping[i] = max(4 * damping[i], 0.02)
-
-
-@kernel
-def _solve_band(band: np.ndarray, vector: np.ndarray, size: int) -> bool:
-    """Solve H x = vector in place by LDLᵀ, with band[i, k] = H[i + k, i]; False unless H is positive."""
-    width = band.shape[1]
-    for i in range(size):
-        if not band[i, 0] > 0:
-            return False
-        inverse = 1 / band[i, 0]
-        for k in range(1, min(width, size - i)):
-            factor = band[i, k] * inverse
-            vector[i + k] -= factor * vector[i]
-            for m in range(k, width):
-                band[i + k, m - k] -= factor * band[i, m]
-        band[i, 0] = inverse
-    for i in range(size - 1, -1, -1):
-        for k in range(1, min(width, size - i)):
-            vector[i] -= band[i, k] * vector[i + k]
-        vector[i] *= band[i, 0]
-    return True

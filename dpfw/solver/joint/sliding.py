@@ -1,88 +1,104 @@
 """Damped Newton steps on all curves at once.
 
-Curves couple only within a frame, and frames only to their neighbours, so ordered by frame the
-Hessian is banded. Constant masses are a border to it, and get a small problem of their own.
+The Hessian is a band matrix for each curve, plus Jᵀ F'' J, which couples the curves within a
+frame. Conjugate gradients solve with it in time linear in the curves, and about ten of them are
+enough when each curve's own part and the curves' weights are solved exactly.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dpbtrf, dtbtrs
+from scipy.linalg.lapack import dpotrf, dpotrs
 
-from dpfw.solver.joint import kernels
-from dpfw.solver.joint.bundle import Bundle, Landscape
-from dpfw.solver.joint.weights import Fit, nonnegative_step, reweight
+from dpfw.solver.joint import bands, kernels
+from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
+from dpfw.solver.joint.weights import Fit, reweight
+
+_MOST_PRODUCTS = 40
+_LITTLE_GAIN = 0.15  # conjugate gradients end on a gain of this share of their mean so far
 
 
 class NewtonSystem:
-    """The energy's gradient and Hessian at a bundle, in the unknowns (r, x) of every point."""
+    """The energy's gradient and Hessian at a fit. Vectors are (time · (1 + axis), curve): r, then x."""
 
-    def __init__(self, landscape: Landscape, bundle: Bundle, prediction: np.ndarray, exact: bool) -> None:
-        problem, (frames, curves, dim) = landscape.problem, bundle.positions.shape
-        self.landscape, self.bundle, self.exact = landscape, bundle, exact
-        jets = problem.operator._jets(bundle.positions)
-        gram = landscape.gram(jets.reshape(frames, curves * (1 + dim), -1), prediction)
-        self.gradient, self.blocks = np.empty((frames, curves, 1 + dim)), np.empty_like(gram)
-        self.links = np.empty((frames - 1, curves, 1 + dim, 1 + dim))
-        kernels.assemble(
-            bundle.positions, bundle.roots, bundle.signs, gram,
-            *problem.operator._adjoint(problem.dual(prediction), bundle.positions, 2),
-            *landscape.motion(bundle.positions), landscape.rent, landscape.terms[1], float(exact),
-            self.gradient, self.blocks, self.links,
-        )  # fmt: skip
-        # A point that is pressed against the domain's boundary stays there.
-        self.free = np.ones(self.gradient.shape)
-        self.free[..., 1:] = np.where(
-            self.gradient[..., 1:] > 0, bundle.positions > landscape.lower, bundle.positions < landscape.upper
-        )
-        self.gradient *= self.free
-        # Moving a faint point costs little energy, so its damping is small too.
-        masses = bundle.roots**2
-        self.metric = np.empty(self.gradient.shape)
-        self.metric[..., 0] = landscape.rent[:, None]
-        self.metric[..., 1:] = (landscape.metric[:, None] * (masses + 1e-12 * masses.max(axis=0)))[..., None]
+    def __init__(self, landscape: Landscape, fit: Fit, exact: bool) -> None:
+        problem, bundle = landscape.problem, fit.bundle
+        self.landscape, self.fit = landscape, fit
+        self.shape = frames, parts, curves = problem.frames, 1 + problem.dim, len(bundle)
+        field = problem.operator._adjoint(problem.dual(fit.prediction), bundle.positions, 2)
+        motion = landscape.motion(bundle.positions)
+        self.gradient, self.band = landscape.linearised(bundle, field, motion, parts, exact)
+        jets = problem.operator._jets(bundle.positions).reshape(frames, curves * parts, -1)
+        self.jets, stiffness = landscape.whitened(jets, fit.prediction)
+        self.scale = np.repeat((np.sqrt(stiffness) * bundle.signs * bundle.roots**2)[..., None], parts, 2)
+        self.scale[..., 0] = 2 * np.sqrt(stiffness) * bundle.signs * bundle.roots
+        self.metric = np.empty(self.shape)
+        self.metric[:, 0], self.metric[:, 1:] = landscape.rent[:, None], landscape.inertia(bundle)[:, None]
+        self.own = self.band.copy()
+        kernels.add_overlaps(self.jets.reshape(frames, curves, parts, -1), self.scale, self.own)
+        # Constant masses change only through the weights.
+        pinned = np.full(self.shape, landscape.balanced)
+        pinned[:, 1:] = landscape.pressed(bundle, self.gradient.reshape(self.shape)[:, 1:])
+        self.own[:, 0] += (PINNED * pinned * self.metric).reshape(-1, curves)
+
+    def product(self, vector: np.ndarray) -> np.ndarray:
+        """Return H · vector."""
+        frames, parts, curves = self.shape
+        sources = (vector.reshape(self.shape).swapaxes(1, 2) * self.scale).reshape(frames, 1, -1)
+        echoes = (self.jets @ (sources @ self.jets).swapaxes(1, 2)).reshape(frames, curves, parts)
+        out = (echoes * self.scale).swapaxes(1, 2).copy().reshape(vector.shape)
+        bands.add_product(self.band, vector, out)
+        return out
 
     def step(self, damping: float) -> np.ndarray | None:
-        """Return the move (time, curve, 1 + axis), or None if this damping leaves H indefinite.
-
-        For constant masses the first entry is the change in h, and otherwise that in r.
-        """
-        frames, curves, parts = self.gradient.shape
-        constant = curves if self.landscape.balanced else 0
-        moving = parts - 1 if constant else parts
-        size = frames * curves * moving
-        band, corner = np.zeros((size, (curves + 1) * moving)), np.zeros((constant, constant))
-        sides = np.zeros((constant + 1, size))
-        kernels.pack(self.blocks, self.links, damping * self.metric, self.free, band, sides[:-1], corner)
-        factor, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
-        if failed:
+        """Return about the damped Newton move, or None if this damping leaves H indefinite."""
+        drag = damping * self.metric.reshape(self.gradient.shape)
+        precondition = self._preconditioner(drag)
+        if precondition is None:
             return None
-        sides[-1] = self.gradient[..., -moving:].ravel()
-        if constant:
-            # From r to h = r², in which the energy is convex and a curve can die in one step.
-            r, by_r = self.bundle.roots[0], self.gradient[..., 0].sum(axis=0)
-            corner = (corner - self.exact * np.diag(by_r / r)) / np.outer(2 * r, 2 * r)
-            sides[:-1] /= 2 * r[:, None]
-        solved = dtbtrs(factor, sides.T, uplo="L", overwrite_b=1)[0]
-        move, rest = np.empty(self.gradient.shape), solved[:, -1]
-        if constant:
-            overlaps = solved.T @ solved
-            masses = nonnegative_step(corner - overlaps[:-1, :-1], by_r / (2 * r) - overlaps[:-1, -1], r**2)
-            if masses is None:
-                return None
-            move[..., 0] = masses - r**2
-            rest = rest + solved[:, :-1] @ (masses - r**2)
-        move[..., -moving:] = -dtbtrs(factor, rest, uplo="L", trans="T")[0].reshape(frames, curves, moving)
+        move, residual, gained = np.zeros_like(drag), -self.gradient, 0.0
+        direction, agreement = move, 1.0
+        for count in range(1, _MOST_PRODUCTS + 1):
+            guess, previous = precondition(residual), agreement
+            agreement = float(np.vdot(residual, guess))
+            if agreement <= 0:
+                break
+            direction = guess + agreement / previous * direction
+            pushed = self.product(direction) + drag * direction
+            bend = float(np.vdot(direction, pushed))
+            if bend <= 0:
+                return move if count > 2 else None
+            length = agreement / bend
+            move, residual = move + length * direction, residual - length * pushed
+            gained += length * agreement
+            if length * agreement < _LITTLE_GAIN * gained / count:
+                break
         return move
 
+    def _preconditioner(self, drag: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Return the sum of two solves: for each curve alone, and for all curves' weights together."""
+        roots, parts = self.fit.bundle.roots, self.shape[1]
+        factors, failed = self.own.copy(), np.zeros(len(self.fit.bundle), bool)
+        factors[:, 0] += drag
+        bands.factor(factors, failed)
+        weights, singular = dpotrf(4 * self.fit.gram + np.diag((drag[::parts] * roots**2).sum(axis=0)))
+        if failed.any() or singular:
+            return None
+
+        def precondition(residual: np.ndarray) -> np.ndarray:
+            guess = residual.copy()
+            bands.solve(factors, guess)
+            guess[::parts] += roots * dpotrs(weights, np.einsum("ti,ti->i", residual[::parts], roots))[0]
+            return guess
+
+        return precondition
+
     def moved(self, move: np.ndarray) -> Bundle:
-        landscape, bundle = self.landscape, self.bundle
-        positions = np.clip(bundle.positions + move[..., 1:], landscape.lower, landscape.upper)
-        if landscape.balanced:
-            roots = np.sqrt(np.maximum(bundle.roots**2 + move[..., 0], 0))
-        else:
-            roots = np.abs(bundle.roots + move[..., 0])
-        return Bundle(positions, roots, bundle.signs).select(np.flatnonzero(roots.any(axis=0)))
+        landscape, bundle, move = self.landscape, self.fit.bundle, move.reshape(self.shape)
+        change = move[:1, 0] if landscape.balanced else move[:, 0]
+        return Bundle(
+            landscape.shifted(bundle.positions, move[:, 1:]), np.abs(bundle.roots + change), bundle.signs
+        )
 
 
 class Slider:
@@ -96,7 +112,7 @@ class Slider:
         for _ in range(most):
             if not len(fit.bundle):
                 break
-            before, system = fit.energy, NewtonSystem(landscape, fit.bundle, fit.prediction, exact)
+            before, system = fit.energy, NewtonSystem(landscape, fit, exact)
             fit = self._descend(system, fit)
             if before - fit.energy <= enough:
                 break
@@ -111,7 +127,7 @@ class Slider:
                 moved = system.moved(share * move)
                 trial = reweight(system.landscape, moved, np.ones(len(moved)))
                 if trial.energy < fit.energy:
-                    self.damping = max(self.damping * (0.4 if share == 1 else 2), 1e-9)
+                    self.damping = max(self.damping * (0.4 if share == 1 else 2), 1e-7)
                     return trial
                 if trial.energy < fit.energy * (1 + 1e-14):
                     return fit

@@ -15,18 +15,24 @@ _SAME = 0.01  # in feature sizes
 
 @dataclass(frozen=True)
 class Fit:
-    """A bundle, its prediction (shaped like the data) and its energy."""
+    """A bundle, its prediction (shaped like the data), its energy, and about its weights' Hessian."""
 
     bundle: Bundle
     prediction: np.ndarray
     energy: float
+    gram: np.ndarray
 
 
-def nonnegative_step(hessian: np.ndarray, gradient: np.ndarray, start: np.ndarray) -> np.ndarray | None:
-    """Minimise a quadratic model about `start` over w ≥ 0; None unless the Hessian is positive."""
-    scale = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
+def _nonnegative_step(
+    hessian: np.ndarray, gradient: np.ndarray, start: np.ndarray, energy: float
+) -> np.ndarray | None:
+    """Minimise a quadratic model of the energy about `start` over w ≥ 0; None unless the Hessian is positive."""
+    # A curve that the operator barely sees has a price and no curvature. With this much it still
+    # dies, but does not swamp the others' digits.
+    diagonal = np.maximum(hessian.diagonal(), np.maximum(gradient, 0) ** 2 / (1e4 * energy))
+    scale = np.sqrt(np.maximum(diagonal, 1e-300))
     scaled = hessian / scale / scale[:, None]
-    scaled.flat[:: len(start) + 1] += _RIDGE
+    scaled.flat[:: len(start) + 1] = 1 + _RIDGE
     factor, failed = dpotrf(scaled)
     if failed:
         return None
@@ -42,7 +48,7 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
     problem, count = landscape.problem, len(bundle)
     if not count:
         nothing = np.zeros_like(problem.data)
-        return Fit(bundle, nothing, problem.misfit(nothing))
+        return Fit(bundle, nothing, problem.misfit(nothing), np.zeros((0, 0)))
     responses, masses = problem.operator._responses(bundle.positions), bundle.masses
     columns = np.empty((count, problem.frames, responses.shape[2]), problem.data.dtype)
     np.multiply(responses, masses[..., None], out=columns.swapaxes(0, 1))
@@ -56,7 +62,9 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
     prediction, energy = at(weights)
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
         gradient = (columns @ problem.dual(prediction).ravel().conj()).real + prices
-        proposal = nonnegative_step(landscape.gram(columns[None], prediction)[0], gradient, weights)
+        (rows,), stiffness = landscape.whitened(columns[None], prediction)
+        gram = stiffness * (rows @ rows.T)
+        proposal = _nonnegative_step(gram, gradient, weights, energy)
         if proposal is None:
             break
         for _ in range(20):
@@ -69,7 +77,10 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
         gain, weights, prediction, energy = energy - trial, proposal, trial_prediction, trial
         if gain < 1e-10 * energy:
             break
-    return Fit(bundle.weighted(weights), prediction, energy)
+    alive = np.flatnonzero(weights)
+    return Fit(
+        bundle.weighted(weights), prediction, energy, (gram * weights * weights[:, None])[alive][:, alive]
+    )
 
 
 def merged(landscape: Landscape, fit: Fit) -> Fit:
