@@ -44,3 +44,12 @@ def inner_kernel(function: Function) -> Function:
     later runs the copy in the caller's cache, and the two can round differently.
     """
     return _compile(function, fastmath=True, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def strict_kernel(function: Function) -> Function:
+    """Like `inner_kernel`, for a large one that would be slow to compile if it were inlined.
+
+    Its arithmetic is not reordered, so all its copies round alike. It calls only its own kind.
+    """
+    harmless = {"nnan", "ninf", "nsz"}
+    return _compile(function, fastmath=harmless, _nrt=False, no_cpython_wrapper=True, forceinline=False)

@@ -1,7 +1,11 @@
-"""Explicit vectors of float32 for kernels, as LLVM's portable vector type.
+"""Explicit vectors for kernels, as LLVM's portable vector type.
 
 numba vectorises only long, plain loops. A min-plus pass needs short loops over shifts that keep a
-block of nodes in registers. Nothing here checks bounds.
+block of nodes in registers, and a spot is only a few pixels wide. Nothing here checks bounds:
+arrays are C-contiguous, indexed flat, and padded by the caller.
+
+A vector has the precision of the array that it came from. In an operation on vectors, a plain
+number stands for itself in every lane.
 """
 
 from collections.abc import Callable
@@ -12,74 +16,137 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 LANES = 32
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+SPOT_LANES = 16  # about the width of a spot, in pixels
 _FAST = ("nnan", "ninf", "nsz")
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-_lanes = _Lanes()
+def _address(context: Any, builder: Any, array: Any, arguments: Any, lanes: _Lanes) -> Any:
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(lanes).as_pointer())
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(picks))(picks))
 
 
-@intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
-    """Return array[start:start + LANES] of a flat float32 array."""
-    return _lanes(array, types.int64), lambda *call: call[1].load(_address(*call), align=4)
+def _widen(context: Any, builder: Any, value: Any, given: Any, lanes: _Lanes) -> Any:
+    """Return a vector as it is, or a number in every lane."""
+    if given == lanes:
+        return value
+    number, empty = (
+        context.cast(builder, value, given, lanes.dtype),
+        context.get_value_type(lanes)(ir.Undefined),
+    )
+    return _shuffle(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * lanes.count)
 
 
-@intrinsic
-def store(_: Any, array: Any, start: Any, values: Any) -> Any:
-    """Set array[start:start + LANES] of a flat float32 array."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
-
-    return types.void(array, types.int64, _lanes), emit
+def _call(builder: Any, name: str, result: Any, *vectors: Any, flags: tuple[str, ...] = ()) -> Any:
+    """Call one of LLVM's intrinsics on vectors of one type."""
+    vector = vectors[0].type
+    shape = ir.FunctionType(result, [vector] * len(vectors))
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), vectors, fastmath=flags)
 
 
-@intrinsic
-def spread(_: Any, number: Any) -> Any:
-    """Return a vector with this number in every lane."""
+def _loader(count: int) -> Any:
+    def typed(_: Any, array: Any, start: Any) -> Any:
+        lanes = _Lanes(array.dtype, count)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, array, arguments, lanes), align=4)
 
-    return _lanes(types.float32), emit
-
-
-def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    def typed(_: Any, first: Any, second: Any) -> Any:
-        return _lanes(_lanes, _lanes), lambda context, builder, signature, arguments: emit(
-            builder, *arguments
-        )
+        return lanes(array, types.int64), emit
 
     return intrinsic(typed)
 
 
+load = _loader(LANES)
+"""load(array, start) returns array.flat[start : start + LANES]."""
+
+load_spot = _loader(SPOT_LANES)
+"""Like `load`, for SPOT_LANES numbers."""
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, values: Any) -> Any:
+    """Write a vector to array.flat[start:]."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, array, arguments, values), align=4)
+
+    return types.void(array, types.int64, _Lanes(array.dtype, values.count)), emit
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    """Return LANES of float32, with this number in every one."""
+    lanes = _Lanes(types.float32, LANES)
+    return lanes(types.float32), lambda context, builder, signature, arguments: _widen(
+        context, builder, arguments[0], types.float32, lanes
+    )
+
+
+@intrinsic
+def spot_zeros(_: Any, array: Any) -> Any:
+    """Return SPOT_LANES zeros with the array's precision."""
+    lanes = _Lanes(array.dtype, SPOT_LANES)
+    return lanes(array), lambda context, *_: context.get_value_type(lanes)(None)
+
+
+def _typed_lanewise(operation: Callable[..., Any], *operands: Any) -> Any:
+    lanes = next(operand for operand in operands if isinstance(operand, _Lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return operation(builder, *(_widen(context, builder, value, given, lanes) for value, given in pairs))
+
+    return lanes(*operands), emit
+
+
+def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    return intrinsic(lambda _, first, second: _typed_lanewise(operation, first, second))
+
+
+@intrinsic
+def fma(_: Any, first: Any, second: Any, third: Any) -> Any:
+    """Return first × second + third, in one rounding where the processor can."""
+    return _typed_lanewise(
+        lambda builder, *vectors: _call(builder, "fmuladd", vectors[0].type, *vectors), first, second, third
+    )
+
+
+@intrinsic
+def total(_: Any, values: Any) -> Any:
+    """Return the sum of the lanes as a float64, added pairwise in a fixed order."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, width = arguments[0], values.count
+        while width := width // 2:
+            vector = builder.fadd(*(_shuffle(builder, vector, [*range(k, k + width)]) for k in (0, width)))
+        number = builder.extract_element(vector, ir.IntType(32)(0))
+        return context.cast(builder, number, values.dtype, types.float64)
+
+    return types.float64(values), emit
+
+
 def _across(name: str) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        shape = ir.FunctionType(ir.FloatType(), [_VECTOR])
-        function = cgutils.get_or_insert_function(
-            builder.module, shape, f"llvm.vector.reduce.{name}.v{LANES}f32"
-        )
-        return builder.call(function, arguments, fastmath=_FAST)
+        return _call(builder, f"vector.reduce.{name}", arguments[0].type.element, *arguments, flags=_FAST)
 
-    return intrinsic(lambda _, values: (types.float32(_lanes), emit))
+    return intrinsic(lambda _, values: (values.dtype(values), emit))
 
 
 plus = _lanewise(lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
@@ -87,4 +154,5 @@ minus = _lanewise(lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
 times = _lanewise(lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))
 over = _lanewise(lambda builder, a, b: builder.fdiv(a, b))
 lesser = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+greater = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 least, greatest = _across("fmin"), _across("fmax")

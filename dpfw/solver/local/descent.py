@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfw.jit import inner_kernel
+from dpfw.jit import strict_kernel
+from dpfw.solver.local import stamps
 from dpfw.solver.local.compiling import calling
 from dpfw.solver.local.stamps import ETA, ETA_SLOPE, GRIP, NORM, NORM_SLOPE, ROOT, SHARPNESS, SLACK
 
@@ -28,7 +29,7 @@ _MASS_STEPS = 12
 _TENSION_ROUNDS = 200
 _TINY = 1e-30
 
-_inner = calling(inner_kernel, "stamps")
+_inner = calling(strict_kernel, stamps)
 
 
 class Rules(NamedTuple):

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfw.jit import bare_kernel, inner_kernel
+from dpfw.jit import bare_kernel, strict_kernel
+from dpfw.oracles import lanes
+from dpfw.solver.local import descent, stamps
 from dpfw.solver.local.compiling import calling
 from dpfw.solver.local.descent import (
     KAPPA,
@@ -24,8 +26,8 @@ BRIGHT = 8.0  # tolerances are per point, and this much mass counts as one more 
 GROWTH = 24  # frames that one fit may add at each end
 _GROWTH_PER_STEP = 6  # further on, the source has left the place where the new points start
 
-_inner = calling(inner_kernel, "lanes", "stamps", "descent")
-_entry = calling(bare_kernel, "lanes", "stamps", "descent")
+_inner = calling(strict_kernel, lanes, stamps, descent)
+_entry = calling(bare_kernel, lanes, stamps, descent)
 
 
 class Goals(NamedTuple):

@@ -35,7 +35,7 @@ def _fill_buckets(
 
 @inner_kernel
 def _worth(points: np.ndarray, earlier: int, later: int, turn: float, reach: float) -> float:
-    """Return r₀ r₁ cos u for a link, which is 0 if either end is missing and negative if it is not allowed."""
+    """Return r₀ r₁ cos u for a link: 0 if either end is missing, and negative if it is not allowed."""
     if earlier < 0 or later < 0:
         return 0.0
     square = 0.0

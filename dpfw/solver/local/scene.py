@@ -8,12 +8,12 @@ import numpy as np
 from dpfw.curves import Curves
 from dpfw.fidelities import Quadratic
 from dpfw.operators.spot import Spot
+from dpfw.oracles.lanes import SPOT_LANES
 from dpfw.penalties import Transport, WassersteinFisherRao
 from dpfw.problem import Problem
 from dpfw.solver.local import descent
 from dpfw.solver.local.descent import Rules
 from dpfw.solver.local.fitting import BRIGHT
-from dpfw.solver.local.lanes import LANES
 from dpfw.solver.local.stamps import Canvas
 from dpfw.threads import parallel_map
 
@@ -125,7 +125,7 @@ class Scene:
 
     def _table(self, half: np.ndarray) -> np.ndarray:
         """Return the spot's table, cut to these half widths, normalised and padded."""
-        table = np.zeros((*self.spot.table.shape[:-1], 2 * half.max() + LANES), self.precision)
+        table = np.zeros((*self.spot.table.shape[:-1], 2 * half.max() + SPOT_LANES), self.precision)
         for axis, cut in enumerate(self.spot.half_widths - half):
             count = max(2 * half[axis], 1)
             table[axis, ..., :count] = self.spot.table[axis, ..., cut : cut + count]
@@ -140,7 +140,7 @@ class Scene:
         """Return factor × movie, laid out for the canvas."""
         width, height, depth = self.size
         movie = movie.reshape(-1, depth, height, width)
-        padded = np.zeros((len(movie), depth, height, width + LANES), self.precision)
+        padded = np.zeros((len(movie), depth, height, width + SPOT_LANES), self.precision)
         # float32 could not hold the factor of data that is itself near the end of its range.
         multiplier = self.precision(factor) if 1e-30 < abs(factor) < 1e30 else np.float64(factor)
         parallel_map(

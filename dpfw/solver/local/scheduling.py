@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfw.curves import Curves
+from dpfw.oracles.lanes import SPOT_LANES
 from dpfw.solver.local.fitting import GROWTH, Goals, Packed, refit
-from dpfw.solver.local.lanes import LANES
 from dpfw.solver.local.scene import Scene, triple
 from dpfw.solver.local.stamps import COLUMNS, new_taps
 from dpfw.threads import parallel_map
@@ -119,7 +119,7 @@ def _cuts(scene: Scene) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
                 continue
             edges = np.round((np.arange(1, count + 2 * shift) - shift) * size / count)
             # Rows are written in whole vectors, so along x a spot touches pixels beyond its own.
-            overhang = -2 * half % LANES if axis == 0 else 0
+            overhang = -2 * half % SPOT_LANES if axis == 0 else 0
             strips = []
             for low, high in zip([-np.inf, *edges], [*edges, np.inf], strict=True):
                 box, core = whole.copy(), anywhere.copy()

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfw.curves import Curves
+from dpfw.oracles.lanes import SPOT_LANES
 from dpfw.solver.local import descent
-from dpfw.solver.local.lanes import LANES
 from dpfw.solver.local.scene import Scene, lit_half_widths, triple
 from dpfw.solver.local.sweep import WALL, Axis, Moves, fill_costs, find_seeds, sweep, trace
 from dpfw.threads import parallel_map
@@ -82,7 +82,7 @@ class Search:
     def _axis(self, axis: int) -> Axis:
         spot, nodes = self.scene.spot, self.nodes[axis]
         count = max(2 * int(self.half[axis]), 1)
-        taps = np.zeros((spot.table.shape[1], len(nodes), count + LANES), np.float32)
+        taps = np.zeros((spot.table.shape[1], len(nodes), count + SPOT_LANES), np.float32)
         if axis >= self.scene.problem.dim:
             taps[..., 0] = 1
             return Axis(np.zeros(1, np.int64), taps, count)
@@ -160,7 +160,7 @@ class Search:
             keep, softness, floor = np.ones_like(toll), np.zeros(len(steps)), np.full(len(steps), -WALL)
         walls = [int(radius[:, axis].max()) + 1 if axis < dim - 1 else 0 for axis in range(3)]
         extent = np.cumprod([1, *np.add(shape, walls)])
-        nodes = int(extent[3] + 3 * LANES) // (2 * LANES) * 2 * LANES
+        nodes = int(extent[3] + 3 * SPOT_LANES) // (2 * SPOT_LANES) * 2 * SPOT_LANES
         stride = tuple(int(extent[axis]) if axis < dim else nodes for axis in range(3))
         single = np.float32
         return Moves(
@@ -183,7 +183,7 @@ class Search:
             for axis, span, factor in zip(self.axes, space, (sign, 1, 1), strict=True)
         )
         window = slice(frames.start, frames.stop)
-        line = np.zeros(x.start[-1] - x.start[0] + x.count + 3 * LANES, np.float32)
+        line = np.zeros(x.start[-1] - x.start[0] + x.count + 3 * SPOT_LANES, np.float32)
         rent, on_pixels = steps[window, descent.RENT].copy(), bool(self.spacing[0] == 1)
         fill_costs(
             self.dual[window],

@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfw.jit import inner_kernel
+from dpfw.jit import strict_kernel
+from dpfw.oracles import lanes
+from dpfw.oracles.lanes import SPOT_LANES, fma, store, times, total
+from dpfw.oracles.lanes import load_spot as load
+from dpfw.oracles.lanes import spot_zeros as zeros
 from dpfw.solver.local.compiling import calling
-from dpfw.solver.local.lanes import LANES, fma, load, store, times, total, zeros
 
 POSITION = 0  # x, y, z
 ROOT = 3  # r = √|h|
@@ -23,16 +26,16 @@ SLACK = 15  # of the step into this frame: 1 − cos u, or for constant masses |
 GRIP = 16  # of that step: sin u / u, or 1
 COLUMNS = 17
 
-_inner = calling(inner_kernel, "lanes")
+_inner = calling(strict_kernel, lanes)
 
 
 class Canvas(NamedTuple):
     """The fidelity's gradient and the spot's shape. Axes missing from the movie have one pixel.
 
     Attributes:
-        dual: (time, z, y, x), with at least LANES zeros after each row.
+        dual: (time, z, y, x), with at least SPOT_LANES zeros after each row.
         weights: the fidelity's second derivative, laid out like `dual`; empty if it is 1.
-        table: `Spot.table`, with at least LANES zeros after the taps.
+        table: `Spot.table`, with at least SPOT_LANES zeros after the taps.
         size: pixels along x, y, z.
         half: `Spot.half_widths` for this table.
     """
@@ -61,7 +64,7 @@ def _place(table: np.ndarray, taps: np.ndarray, axis: int, size: int, half: int,
     count = min(base + half + 1, size) - start
     for term in range(axis * terms, (axis + 1) * terms):
         source, target = (term * pieces + piece) * 4 * width + start - corner, 2 * term * width
-        for k in range(0, count, LANES):
+        for k in range(0, count, SPOT_LANES):
             cubic = load(table, source + 3 * width + k)
             square = fma(cubic, s, load(table, source + 2 * width + k))
             linear = fma(square, s, load(table, source + width + k))
@@ -86,7 +89,7 @@ def paint(canvas: Canvas, taps: np.ndarray, sheet: np.ndarray, begin: int, end: 
         mass = sign * sheet[frame, ROOT] * sheet[frame, ROOT]
         for term in range(terms):
             for z in range(nz):
-                for x in range(0, nx, LANES):
+                for x in range(0, nx, SPOT_LANES):
                     row = times(load(taps, 2 * term * width + x), mass * taps[2, term, 0, z])
                     at = ((frame * depth + z0 + z) * height + y0) * pitch + x0 + x
                     for y in range(ny):
@@ -104,7 +107,7 @@ def _measure_product(
     width = taps.shape[3]
     eta = by_x = by_y = by_z = zeros(taps)
     for z in range(nz):
-        for x in range(0, nx, LANES):
+        for x in range(0, nx, SPOT_LANES):
             column = column_by_y = zeros(taps)
             for y in range(ny):
                 pixels = load(dual, at + (z * height + y) * pitch + x)
@@ -119,7 +122,7 @@ def _measure_product(
     norm = 1.0
     for axis in range(3):
         square = mixed = sharp = zeros(taps)
-        for k in range(0, (nx, ny, nz)[axis], LANES):
+        for k in range(0, (nx, ny, nz)[axis], SPOT_LANES):
             value, slope = load(taps, 2 * axis * width + k), load(taps, (2 * axis + 1) * width + k)
             square, mixed, sharp = (
                 fma(value, value, square),
@@ -151,10 +154,13 @@ def _measure_any(
     width = taps.shape[3]
     for line in range(nz * ny):
         z, y = line // ny, line % ny
-        for x in range(0, nx, LANES):
+        for x in range(0, nx, SPOT_LANES):
             spot = by_x = by_y = by_z = zeros(taps)
             for term in range(taps.shape[1]):
-                value, slope = load(taps, 2 * term * width + x), load(taps, (2 * term + 1) * width + x)
+                value, slope = (
+                    load(taps, 2 * term * width + x),
+                    load(taps, (2 * term + 1) * width + x),
+                )
                 along_y, along_z = taps[1, term, 0, y], taps[2, term, 0, z]
                 spot, by_x = fma(value, along_y * along_z, spot), fma(slope, along_y * along_z, by_x)
                 by_y = fma(value, taps[1, term, 1, y] * along_z, by_y)

@@ -13,29 +13,29 @@ from typing import NamedTuple
 import numpy as np
 
 from dpfw.jit import bare_kernel, inner_kernel
-from dpfw.solver.local.compiling import calling
-from dpfw.solver.local.lanes import (
-    LANES,
-    add,
+from dpfw.oracles import lanes
+from dpfw.oracles.lanes import (
+    SPOT_LANES,
     fma,
     greater,
     least,
     lesser,
-    load,
     over,
+    plus,
     store,
-    times,
     total,
-    zeros,
 )
+from dpfw.oracles.lanes import load_spot as load
+from dpfw.oracles.lanes import spot_zeros as zeros
+from dpfw.solver.local.compiling import calling
 
 WALL = 1e15  # the cost of a node outside the tile
 _TAKEN = 1e20  # the score of a node beside a path that has been traced
 _FADED = 0.25  # a path ends when √h has fallen to this share of its peak
 _LURE = 0.5  # how much of the depth under the floor a path still feels
 
-_inner = calling(inner_kernel, "lanes")
-_entry = calling(bare_kernel, "lanes")
+_inner = calling(inner_kernel, lanes)
+_entry = calling(bare_kernel, lanes)
 
 
 class Axis(NamedTuple):
@@ -89,11 +89,11 @@ def fill_costs(
     """Set costs to η + rent, for `dual` shaped (time, z, y, x) and `rent` (time,).
 
     `on_pixels` says that the nodes along x are one pixel apart. `line` holds zeros for the pixels
-    that they see, and 3 × LANES more.
+    that they see, and 3 × SPOT_LANES more.
     """
     _, depth, height, pitch = dual.shape
     terms, nx, width = x.taps.shape
-    origin, wall = x.start[0], add(zeros(costs), WALL)
+    origin, wall = x.start[0], plus(zeros(costs), WALL)
     left, right = max(origin, 0), min(x.start[nx - 1] + x.count, size[0])
     for frame in range(len(costs)):
         done = frame * costs.shape[1]
@@ -101,12 +101,12 @@ def fill_costs(
             k, j = row // len(y.start), row % len(y.start)
             node = k * stride[2] + j * stride[1]
             at = frame * costs.shape[1] + node
-            for i in range(done, at, LANES):
+            for i in range(done, at, SPOT_LANES):
                 store(costs, i, wall)
-            for i in range(0, nx, LANES):
-                store(costs, at + i, add(zeros(costs), rent[frame]))
+            for i in range(0, nx, SPOT_LANES):
+                store(costs, at + i, plus(zeros(costs), rent[frame]))
             for term in range(terms):
-                for i in range(left, right, LANES):
+                for i in range(left, right, SPOT_LANES):
                     column = zeros(line)
                     for c in range(max(-z.start[k], 0), min(z.count, size[2] - z.start[k])):
                         top = ((frame * depth + z.start[k] + c) * height + y.start[j]) * pitch + i
@@ -115,20 +115,20 @@ def fill_costs(
                             plane = fma(load(dual, top + b * pitch), y.taps[term, j, np.uint64(b)], plane)
                         column = fma(plane, z.taps[term, k, c], column)
                     store(line, i - origin, column)
-                for i in range(0, nx if on_pixels else 0, LANES):
+                for i in range(0, nx if on_pixels else 0, SPOT_LANES):
                     value = load(costs, at + i)
                     for a in range(x.count):
                         value = fma(load(line, i + a), x.taps[term, 0, a], value)
                     store(costs, at + i, value)
                 for i in range(0 if on_pixels else nx):
                     value = zeros(line)
-                    for a in range(0, x.count, LANES):
+                    for a in range(0, x.count, SPOT_LANES):
                         taps = load(x.taps, (term * nx + i) * width + a)
                         value = fma(load(line, x.start[i] - origin + a), taps, value)
                     costs[frame, node + i] += total(value)
             done = at + nx
-        for i in range(done, (frame + 1) * costs.shape[1], LANES):
-            store(costs, min(i, (frame + 1) * costs.shape[1] - LANES), wall)
+        for i in range(done, (frame + 1) * costs.shape[1], SPOT_LANES):
+            store(costs, min(i, (frame + 1) * costs.shape[1] - SPOT_LANES), wall)
 
 
 @_inner
@@ -141,16 +141,16 @@ def _spread(moves: Moves, step: int, carried: np.ndarray, guard: int, nodes: int
             continue
         source, target = row * carried.shape[1] + guard, (1 - row) * carried.shape[1] + guard
         toll, keep = moves.toll[step, axis], moves.keep[step, axis]
-        for i in range(0, nodes, 2 * LANES):
-            best, second = load(carried, source + i), load(carried, source + i + LANES)
+        for i in range(0, nodes, 2 * SPOT_LANES):
+            best, second = load(carried, source + i), load(carried, source + i + SPOT_LANES)
             for k in range(radius):
                 below, above = source + i - (k + 1) * stride, source + i + (k + 1) * stride
                 nearest = lesser(load(carried, below), load(carried, above))
                 best = lesser(best, fma(nearest, keep[k + 1], toll[k + 1]))
-                nearest = lesser(load(carried, below + LANES), load(carried, above + LANES))
+                nearest = lesser(load(carried, below + SPOT_LANES), load(carried, above + SPOT_LANES))
                 second = lesser(second, fma(nearest, keep[k + 1], toll[k + 1]))
             store(carried, target + i, best)
-            store(carried, target + i + LANES, second)
+            store(carried, target + i + SPOT_LANES, second)
         row = 1 - row
     return row
 
@@ -171,18 +171,18 @@ def sweep(
     """
     frames, nodes = costs.shape
     guard, row = (carried.shape[1] - nodes) // 2, 0
-    for i in range(0, nodes, LANES):
-        store(carried, guard + i, add(zeros(costs), opening))
+    for i in range(0, nodes, SPOT_LANES):
+        store(carried, guard + i, plus(zeros(costs), opening))
     for done in range(frames):
         frame = frames - 1 - done if ahead.size else done
         step = min(max(frame - 1 if ahead.size else frame, 0), frames - 2)
         floor, softness = moves.floor[step], moves.softness[step]
-        for i in range(0, nodes, LANES):
+        for i in range(0, nodes, SPOT_LANES):
             at, past = frame * nodes + i, load(carried, row * carried.shape[1] + guard + i)
-            value = add(load(costs, at), past)
+            value = plus(load(costs, at), past)
             store(values, at, value)
             if ahead.size:
-                store(costs, at, add(load(ahead, at), past))
+                store(costs, at, plus(load(ahead, at), past))
             value = greater(value, floor)
             store(carried, guard + i, over(value, fma(value, softness, 1.0)))
         row = _spread(moves, step, carried, guard, nodes)
@@ -194,10 +194,10 @@ def find_seeds(scores: np.ndarray, stride: tuple[int, int, int], threshold: floa
     frames, nodes = scores.shape
     count = 0
     for frame in range(frames):
-        for block in range(0, nodes, LANES):
+        for block in range(0, nodes, SPOT_LANES):
             if least(load(scores, frame * nodes + block)) >= threshold:
                 continue
-            for node in range(block, block + LANES):
+            for node in range(block, block + SPOT_LANES):
                 score = scores[frame, node]
                 lowest = score < threshold
                 for axis in range(3 if lowest else 0):
