@@ -43,12 +43,13 @@ def reconstruct_to_file(
     `output` alone, if the run was stopped before it had anything to write.
     """
     data = read_dataset(config.data, lazy=True)
-    pieces, filled = _pieces(data, config)
     continued = resume and Path(output).exists()
     if continued:
         start = result_file.load(output)
+        config = _with_estimates(config, start.config)
     elif resume:
         notices.info("There is no %s yet to resume.", output)
+    pieces, filled = _pieces(data, config)
     path = None if output == "-" or (Path(output).exists() and not Path(output).is_file()) else Path(output)
     checkpoints = Checkpoints(path)
 
@@ -81,6 +82,24 @@ def reconstruct_to_file(
         if result.windowed and path is not None and result.stop_reason in SETTLED:
             PieceStore(path).clear()
     return result
+
+
+def _with_estimates(config: Config, earlier: Config) -> Config:
+    """Take what a movie's config leaves open from the run that is resumed.
+
+    Estimating again would take time, and on another machine might round to another energy.
+    """
+    if earlier.operator.kind not in SPOT_KINDS:
+        return config
+    estimated = {
+        "operator": ("sigma", "sigma_z"),
+        "penalty": ("alpha", "beta", "delta"),
+        "movie": vars(config.movie),
+    }
+    for section, keys in estimated.items():
+        now, then = vars(getattr(config, section)), vars(getattr(earlier, section))
+        config = config.filled(section, **{key: then[key] for key in keys if now[key] is None})
+    return config
 
 
 def _pieces(data: Dataset, config: Config) -> tuple[list[Piece], Config]:
