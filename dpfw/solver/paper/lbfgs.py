@@ -14,6 +14,7 @@ Objective = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarr
 
 _MULTIPLIER_ROUNDS = 6
 _SPRING = 10.0  # the stiffness of the speed limit's springs, relative to that of the positions
+_SLACK = 0.1  # of the longest step
 
 
 def feature_size(problem: Problem) -> float:
@@ -48,22 +49,23 @@ class Descent:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return weights and positions near a local minimum. The caller checks that they are better."""
         if self.problem.max_speed is None:
-            return self._in_box(objective, weights, positions)
+            return self._in_box(objective, weights, positions, self.position_bend)
         # L-BFGS-B knows only boxes, so the speed limit enters as an augmented Lagrangian.
-        bend = self.position_bend.min(axis=2)
-        limit = _SpeedLimit(objective, self.problem.reach, _SPRING * np.minimum(bend[:, 1:], bend[:, :-1]))
+        # A dim point may brighten as it slides, so its springs are those of its curve's brightest.
+        bend = self.position_bend.max(axis=(1, 2))[:, None].repeat(self.problem.frames - 1, axis=1)
+        limit = _SpeedLimit(objective, self.problem.reach, _SPRING * bend)
         for _ in range(_MULTIPLIER_ROUNDS):
-            weights, positions = self._in_box(limit, weights, positions)
+            weights, positions = self._in_box(limit, weights, positions, self.position_bend + limit.bend)
             if limit.update(positions) < self.tolerance * self.unit:
                 break
         return weights, clip_steps(positions, self.problem.reach)
 
     def _in_box(
-        self, objective: Objective, weights: np.ndarray, positions: np.ndarray
+        self, objective: Objective, weights: np.ndarray, positions: np.ndarray, position_bend: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         from scipy.optimize import Bounds, minimize
 
-        scale = np.sqrt(np.append(self.weight_bend, self.position_bend) / self.unit)
+        scale = np.sqrt(np.append(self.weight_bend, position_bend) / self.unit)
         corners = self.problem.operator._box
         lower = np.append(
             np.full(weights.size, self.weight_range[0]), np.broadcast_to(corners[0], positions.shape)
@@ -98,6 +100,12 @@ class _SpeedLimit:
         self._objective, self._reach, self._stiffness = objective, reach, stiffness
         self._preload = np.zeros_like(stiffness)  # the multipliers, as lengths
 
+    @property
+    def bend(self) -> np.ndarray:
+        """(curve, time, 1) the curvature that the taut springs add to each position."""
+        taut = np.pad(self._stiffness * (self._preload > 0), ((0, 0), (1, 1)))
+        return (taut[:, 1:] + taut[:, :-1])[..., None] / _SPRING
+
     def _stretch(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how far each spring is stretched, and its direction."""
         jumps = np.diff(positions, axis=1)
@@ -117,5 +125,7 @@ class _SpeedLimit:
         """Update the multipliers, and return about the energy that the steps' errors are worth."""
         stretch = self._stretch(positions)[0]
         error = float((self._stiffness * stretch * np.abs(stretch - self._preload)).sum())
-        self._preload = stretch
+        # A spring that leaves its step far too long is too weak for the mass that it now holds.
+        firmer = np.where(stretch - self._preload > _SLACK * self._reach, _SPRING, 1.0)
+        self._stiffness, self._preload = self._stiffness * firmer, stretch / firmer
         return error
