@@ -75,14 +75,18 @@ class SolverConfig(Section):
     resolution: int | None = Field(
         None,
         ge=1,
-        description="The paper's N. By default 25 for `random`; for `uniform` 256, or 128 with mass levels.",
+        description="The paper's N. By default 25 for `random`; for `uniform` 256, or 128 with mass levels. "
+        "Smaller in 3-D, for many frames, or for a user's step cost.",
     )
     mass_levels: int | None = Field(
         None, ge=0, description="The paper's M. By default 10; always 0 where masses are constant."
     )
     importance: bool = Field(False, description="`random`: draw the mesh where the residual calls for mass.")
     max_iterations: int | None = Field(
-        None, ge=0, description="Stop after this many. By default no limit, or 100 for `random`."
+        None,
+        ge=0,
+        description="Stop after this many. By default no limit, or 100 for `random` "
+        "unless `tolerance` or `time_limit` is set.",
     )
     time_limit: PositiveFloat | None = Field(None, description="Stop after this many seconds.")
     tolerance: float | None = Field(
