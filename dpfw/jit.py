@@ -24,7 +24,8 @@ def kernel(function: Function) -> Function:
     The cache does not notice edits to a callee in another file: keep kernels that call each
     other together.
     """
-    return _compile(function)
+    # Said outright, or numba would take these from whichever caller came first.
+    return _compile(function, fastmath=False, forceinline=False)
 
 
 def vector_kernel(function: Function) -> Function:

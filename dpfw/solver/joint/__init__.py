@@ -32,9 +32,9 @@ class _Stage:
 
 # Cheap and loose while much is left to find, and then ever finer.
 _STAGES = (
-    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=0, polishes=4), 2, 1e2, 1e-3, 1),
-    _Stage(Effort(fineness=2, error=0.03, paths=24, splices=40, polishes=5), 3, 1e3, 1e-5, 1),
-    _Stage(Effort(fineness=3, error=0.01, paths=60, splices=200, polishes=12), 15, 1e4, 2e-7, 2),
+    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=0, polishes=4), 2, 10, 1e-3, 1),
+    _Stage(Effort(fineness=2, error=0.03, paths=24, splices=40, polishes=5), 3, 1e2, 1e-5, 1),
+    _Stage(Effort(fineness=3, error=0.01, paths=60, splices=200, polishes=12), 15, 3e3, 2e-7, 2),
 )
 _NEARLY_FIT = -0.3  # once no curve gains more than this share of its price, the exact Hessian pays
 

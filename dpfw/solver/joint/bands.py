@@ -8,8 +8,25 @@ import numpy as np
 from dpfw.jit import bare_kernel
 
 
+def damped_factors(band: np.ndarray, metric: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """Factor each H + damping · diag(metric), raising (curve,) dampings in place until it is positive."""
+    factors, left = band, np.arange(len(damping))
+    for attempt in range(30):
+        trial, failed = band.take(left, axis=2) if attempt else band.copy(), np.zeros(len(left), bool)
+        trial[:, 0] += damping[left] * metric.take(left, axis=1)
+        _factor(trial, failed)
+        if attempt:
+            factors[..., left] = trial
+        else:
+            factors = trial
+        if not len(left := left[failed]):
+            break
+        damping[left] = np.maximum(5 * damping[left], 0.02)
+    return factors
+
+
 @bare_kernel
-def factor(band: np.ndarray, failed: np.ndarray) -> None:
+def _factor(band: np.ndarray, failed: np.ndarray) -> None:
     """Replace each H by its LDLᵀ factors, with 1 / D on the diagonal. Flag those that are not positive."""
     size, width, curves = band.shape
     for i in range(size):

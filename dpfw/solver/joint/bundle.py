@@ -9,6 +9,7 @@ from dpfw.curves import Curves
 from dpfw.penalties import Transport, WassersteinFisherRao
 from dpfw.problem import Problem
 from dpfw.solver.joint import kernels
+from dpfw.solver.speed_limit import clip_steps
 
 PINNED = 1e15  # a damping that holds an unknown still
 
@@ -68,10 +69,10 @@ class Landscape:
         terms: (4, step) the rows Δ, κ, the longest step and the wall's stiffness.
     """
 
-    def __init__(self, problem: Problem, wall: float = 0.0) -> None:
+    def __init__(self, problem: Problem, wall: float) -> None:
         penalty, intervals = problem.penalty, problem.intervals
         assert isinstance(penalty, Transport)
-        self.problem, self.penalty = problem, penalty
+        self.problem, self.penalty, self.wall = problem, penalty, wall
         self.alpha, self.beta = penalty.alpha, penalty.beta
         self.balanced = penalty.balanced
         self.lower, self.upper = problem.operator._box
@@ -79,9 +80,9 @@ class Landscape:
         self.delta, kappa = 0.0, np.zeros_like(intervals)
         if isinstance(penalty, WassersteinFisherRao):
             self.delta, kappa = penalty.delta, penalty.kappa(intervals)
-        stiffness = wall * (
-            self.beta / intervals + self.alpha * intervals / (problem.reach * self.feature_size)
-        )
+        # A wall gives way by about 1 / `wall` of the reach, under the pull of all frames together.
+        pull = self.alpha * intervals.sum() / self.feature_size
+        stiffness = wall * (self.beta / intervals + pull / problem.reach)
         self.terms = np.array([intervals, kappa, problem.reach, stiffness])
         self.rent = self.alpha * problem.dwell  # (time,) the price of unit mass
 
@@ -150,7 +151,23 @@ class Landscape:
         moved = np.minimum(
             np.maximum(positions.swapaxes(1, 2) + move, self.lower[:, None]), self.upper[:, None]
         )
-        return np.ascontiguousarray(moved.swapaxes(1, 2))
+        moved = np.ascontiguousarray(moved.swapaxes(1, 2))
+        if self.problem.max_speed is None:
+            return moved
+        # Newton's model knows neither that the wall is curved nor of a wall not yet met. So a step
+        # at the wall keeps the length that the model predicted, and any other may only just enter it.
+        jumps = np.diff(positions, axis=0)
+        lengths = np.linalg.norm(jumps, axis=2) + 1e-300
+        predicted = np.einsum("tia,tia->ti", jumps, np.diff(moved, axis=0)) / lengths
+        reach = self.problem.reach[:, None]
+        entering = reach * (1 + 0.01 / self.wall)
+        return self.slowed(moved, np.where(lengths > reach, np.maximum(predicted, entering), entering).T)
+
+    def slowed(self, positions: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """Under a speed limit, clip the steps of positions (time, curve, axis) to reach ([curve,] step)."""
+        if self.problem.max_speed is None:
+            return positions
+        return np.ascontiguousarray(clip_steps(positions.swapaxes(0, 1), reach).swapaxes(0, 1))
 
     def whitened(self, columns: np.ndarray, prediction: np.ndarray) -> tuple[np.ndarray, float]:
         """Return real R and a number s with s R Rᵀ = Re C F'' C*.

@@ -12,13 +12,14 @@ _SEED_FRAMES = 12
 
 
 def grid_spacing(landscape: Landscape, fineness: float, error: float) -> float:
-    """Return a grid spacing with `fineness` nodes per feature of the operator or more.
+    """Return a grid spacing with `fineness` nodes per feature of the operator, and per longest step.
 
     Rounding a path to it adds about `error` times the price of mass to its kinetic energy, or less.
     """
     problem = landscape.problem
     kinetic = landscape.beta * problem.dim * np.sum(1 / problem.intervals) / 12
-    return min(landscape.feature_size / fineness, float(np.sqrt(error * landscape.rent.sum() / kinetic)))
+    smallest = min(landscape.feature_size, float(problem.reach.mean()))
+    return min(smallest / fineness, float(np.sqrt(error * landscape.rent.sum() / kinetic)))
 
 
 def grid_paths(
@@ -40,7 +41,10 @@ def grid_paths(
         times = np.add.reduceat(times, starts) / np.diff(starts, append=problem.frames)
     # In units of the price of unit mass, so that float32 is safe at any scale of the data.
     unit, intervals = float(rent.sum()), np.diff(times)
-    reach = None if problem.max_speed is None else np.maximum(problem.max_speed * intervals, spacing.max())
+    reach = None
+    if problem.max_speed is not None:
+        # The grid limits each axis alone. The box that suits a path depends on its direction.
+        reach = np.maximum(problem.max_speed * intervals * rng.uniform(problem.dim**-0.5, 1) + spacing.min() / 2, spacing.max())
     steps = grid.Steps.build(landscape.penalty_in(unit), intervals, spacing, eta.shape[1:], reach)
     found = [_trace(eta, sign / unit, rent / unit, steps, shift, most, rng) for sign in problem.signs]
     nodes = np.unravel_index(np.concatenate(found).T, eta.shape[1:])[::-1]

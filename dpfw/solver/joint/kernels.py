@@ -93,7 +93,7 @@ def linearised(
                 for b in range(dim):
                     band[x + a, p + b - a, i] = -r * ahead * spring[after, i, a, b]
                 if p > dim:
-                    band[at, 1 + a, i] = exact * (2 * force + tension)
+                    band[at, 1 + a, i] = exact * force
                     band[at, p + 1 + a, i] = exact * ahead * pull[after, i, a]
                     band[x + a, p - 1 - a, i] = 0.0 if last else -exact * r * pull[after, i, a]
             if p > dim:

@@ -37,7 +37,7 @@ def polish(
         energy = landscape.prices(Bundle(points, roots, signs), psi) + (roots**2 * eta).sum(axis=0) * signs
         return [energy[None], points, roots, eta, slope, bend, psi, pull, spring]
 
-    best = survey(positions, np.full(positions.shape[:2], landscape.rent.sum() ** -0.5))
+    best = survey(landscape.slowed(positions, landscape.problem.reach), np.full(positions.shape[:2], landscape.rent.sum() ** -0.5))
     damping = np.full(count, 0.05)
     for _ in range(steps):
         check()
@@ -70,16 +70,7 @@ def _newton_step(
     band[:, 0] += (
         PINNED * inertia * landscape.pressed(bundle, gradient.reshape(frames, dim, count)).reshape(-1, count)
     )
-    factors, left = np.zeros_like(band), np.arange(count)
-    for _ in range(30):
-        trial, failed = band.take(left, axis=2), np.zeros(len(left), bool)
-        trial[:, 0] += damping[left] * inertia.take(left, axis=1)
-        bands.factor(trial, failed)
-        factors[..., left], left = trial, left[failed]
-        if not len(left):
-            break
-        damping[left] = np.maximum(4 * damping[left], 0.02)
-    bands.solve(factors, gradient)
+    bands.solve(bands.damped_factors(band, inertia, damping), gradient)
     return landscape.shifted(bundle.positions, -gradient.reshape(frames, dim, count))
 
 

@@ -14,6 +14,8 @@ from dpfw.solver.joint import bands, kernels
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
 from dpfw.solver.joint.weights import Fit, reweight
 
+Map = Callable[[np.ndarray], np.ndarray]
+
 _MOST_PRODUCTS = 40
 _LITTLE_GAIN = 0.15  # conjugate gradients end on a gain of this share of their mean so far
 
@@ -52,53 +54,52 @@ class NewtonSystem:
 
     def step(self, damping: float) -> np.ndarray | None:
         """Return about the damped Newton move, or None if this damping leaves H indefinite."""
-        drag = damping * self.metric.reshape(self.gradient.shape)
-        precondition = self._preconditioner(drag)
-        if precondition is None:
-            return None
-        move, residual, gained = np.zeros_like(drag), -self.gradient, 0.0
-        direction, agreement = move, 1.0
-        for count in range(1, _MOST_PRODUCTS + 1):
-            guess, previous = precondition(residual), agreement
-            agreement = float(np.vdot(residual, guess))
-            if agreement <= 0:
-                break
-            direction = guess + agreement / previous * direction
-            pushed = self.product(direction) + drag * direction
-            bend = float(np.vdot(direction, pushed))
-            if bend <= 0:
-                return move if count > 2 else None
-            length = agreement / bend
-            move, residual = move + length * direction, residual - length * pushed
-            gained += length * agreement
-            if length * agreement < _LITTLE_GAIN * gained / count:
-                break
-        return move
-
-    def _preconditioner(self, drag: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
-        """Return the sum of two solves: for each curve alone, and for all curves' weights together."""
-        roots, parts = self.fit.bundle.roots, self.shape[1]
-        factors, failed = self.own.copy(), np.zeros(len(self.fit.bundle), bool)
-        factors[:, 0] += drag
-        bands.factor(factors, failed)
+        metric, roots, parts = self.metric.reshape(self.gradient.shape), self.fit.bundle.roots, self.shape[1]
+        dampings = np.full(len(self.fit.bundle), damping)
+        factors = bands.damped_factors(self.own, metric, dampings)
+        # A curve that needed more has only just enough, so it gets twice that.
+        drag = np.where(dampings > damping, 2 * dampings, damping) * metric
         weights, singular = dpotrf(4 * self.fit.gram + np.diag((drag[::parts] * roots**2).sum(axis=0)))
-        if failed.any() or singular:
+        if singular:
             return None
 
         def precondition(residual: np.ndarray) -> np.ndarray:
+            """Add two solves: for each curve alone, and for all curves' weights together."""
             guess = residual.copy()
             bands.solve(factors, guess)
             guess[::parts] += roots * dpotrs(weights, np.einsum("ti,ti->i", residual[::parts], roots))[0]
             return guess
 
-        return precondition
+        return _conjugate_gradients(lambda v: self.product(v) + drag * v, precondition, -self.gradient)
 
     def moved(self, move: np.ndarray) -> Bundle:
         landscape, bundle, move = self.landscape, self.fit.bundle, move.reshape(self.shape)
-        change = move[:1, 0] if landscape.balanced else move[:, 0]
-        return Bundle(
-            landscape.shifted(bundle.positions, move[:, 1:]), np.abs(bundle.roots + change), bundle.signs
-        )
+        roots = np.abs(bundle.roots + (move[:1, 0] if landscape.balanced else move[:, 0]))
+        # A straight line in (r, r x), the cone's own coordinates: a dark point that lights up barely moves.
+        share = bundle.roots / np.maximum(roots, bundle.roots / 2 + 1e-300)
+        return Bundle(landscape.shifted(bundle.positions, share[:, None] * move[:, 1:]), roots, bundle.signs)
+
+
+def _conjugate_gradients(product: Map, precondition: Map, residual: np.ndarray) -> np.ndarray | None:
+    """Solve H move = residual roughly. Return None if H at once shows itself indefinite."""
+    move = direction = np.zeros_like(residual)
+    agreement, gained = 1.0, 0.0
+    for count in range(1, _MOST_PRODUCTS + 1):
+        guess, previous = precondition(residual), agreement
+        agreement = float(np.vdot(residual, guess))
+        if agreement <= 0:
+            break
+        direction = guess + agreement / previous * direction
+        pushed = product(direction)
+        bend = float(np.vdot(direction, pushed))
+        if bend <= 0:
+            return move if count > 2 else None
+        length = agreement / bend
+        move, residual = move + length * direction, residual - length * pushed
+        gained += length * agreement
+        if length * agreement < _LITTLE_GAIN * gained / count:
+            break
+    return move
 
 
 class Slider:
