@@ -78,6 +78,8 @@ def test_overrides_stand_in_for_a_config_beside_bare_data():
         ("reconstruct tiny.yaml -o nowhere/result.h5", "nowhere"),
         ("reconstruct tiny.yaml -o tiny.h5", "input"),
         ("reconstruct tiny.yaml -o tiny.yaml", "input"),
+        ("reconstruct tiny.yaml -o tracks.csv", "dpfw export"),
+        ("simulate tiny.yaml -o movie.TIF", "HDF5"),
         ("reconstruct tiny.yaml -o - --resume", "--resume"),
         ("reconstruct tiny.yaml --start tiny.h5", "not a dpfw result"),
         ("reconstruct tiny.yaml --threads 0", "--threads"),

@@ -10,10 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import DPFW, ENDLESS, PATIENCE, here, started, tiny_problem, wait_until
+from threadpoolctl import threadpool_info
 
 import dpfw
 from dpfw.batch.combinations import combinations
+from dpfw.batch.engine import Engine
 from dpfw.config.files import config_from_mapping
+from dpfw.io.summary import read_summary, write_summary
+from dpfw.solver.control import StopRequest
+from dpfw.threads import thread_count
 
 GRID = "sweep:\n  penalty.alpha: [0.3, 0.5]\n  solver.seed: [0, 1]\n"
 
@@ -90,6 +95,17 @@ def test_failures_are_reported_and_do_not_stop_the_rest():
     assert "broken.h5" in rows[1]["error"] and "alpha" in rows[2]["error"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_summary_reads_the_same_after_a_spreadsheet_saved_it(encoding):
+    write_summary(
+        Path("ours.csv"), [["result", "data.path", "status", "energy"], ["é", "=a,b", "done", 1.5e-07]]
+    )
+    saved = "Sweep;;;\r\n\r\nResult;Data.Path;Status;Energy;\r\né;'=a,b;Done;1,5e-07;\r\n;;;\r\n"
+    Path("saved.csv").write_bytes(saved.encode(encoding))
+    expected = {"result": ["é"], "data.path": ["=a,b"], "status": ["done"], "energy": ["1.5e-07"]}
+    assert read_summary(Path("ours.csv")) == read_summary(Path("saved.csv")) == expected
+
+
 @pytest.mark.parametrize(
     ("sweep", "cause"),
     [
@@ -134,7 +150,7 @@ def test_an_interrupted_sweep_keeps_its_table_and_resumes():
 def test_killing_a_worker_in_mid_run_changes_no_result():
     from distributed import Client
 
-    slow = ["--set", "solver.method=random", "--set", "solver.max_iterations=10"]
+    slow = ["--set", "solver.method=random", "--set", "solver.max_iterations=4"]
     assert here("sweep", "tiny.yaml", "-o", "serial", *slow) == 0
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
@@ -160,4 +176,8 @@ def test_killing_a_worker_in_mid_run_changes_no_result():
         workers["a"].send_signal(signal.SIGKILL)
         assert sweep.wait(PATIENCE) == 0
         assert len(client.nthreads()) == 1
+
+        probes = [lambda stop: {thread_count(), *(pool["num_threads"] for pool in threadpool_info())}]
+        [(_, threads)] = Engine(scheduler=client.scheduler.address).run(probes, StopRequest())
+        assert threads.value == {1}, "a worker's task must keep to one thread"
     assert_same_results("out", "serial")

@@ -145,6 +145,15 @@ def test_equal_colours_are_one_channel_and_others_need_a_choice(tiff, planar):
     assert np.array_equal(read(write([MOVIE, other, MOVIE]), channel=1).measurements, other)
 
 
+@pytest.mark.parametrize("frames", [3, 4])
+def test_a_few_frames_that_tifffile_took_for_colours_are_time(tiff, frames, caplog):
+    as_by_default = {"photometric": "rgb", "planarconfig": "separate"}
+    assert np.array_equal(read(tiff(MOVIE[:frames], **as_by_default)).measurements, MOVIE[:frames])
+    assert "read as time" in caplog.text
+    with pytest.raises(InputError, match="one frame"):
+        read(tiff(MOVIE[:frames], metadata=None, **as_by_default))
+
+
 def test_channels_need_a_choice(tiff):
     path = tiff(VOLUMES[:, :2], imagej=True, metadata={"axes": "TCYX"})
     for channel in (None, 2):

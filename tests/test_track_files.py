@@ -97,6 +97,13 @@ def test_an_unknown_suffix_or_a_missing_extra_is_refused(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_exporting_a_checkpoint_says_that_it_is_one(tmp_path, caplog):
+    export(result_of(), tmp_path / "t.csv")
+    assert not caplog.text
+    export(replace(result_of(), curves=TRACKS, tracks=None, stop_reason="running"), tmp_path / "t.csv")
+    assert "unfinished" in caplog.text and "--resume" in caplog.text
+
+
 def test_curves_stand_in_for_tracks():
     result = replace(result_of(), curves=TRACKS, tracks=None)
     assert np.array_equal(result.table(), ROWS) and list(result.table()) == CLEAN.split()[0].split(",")

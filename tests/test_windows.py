@@ -9,21 +9,23 @@ import pytest
 from commands import DPFW, here, started, wait_until
 
 import dpfw
+from dpfw import job
 from dpfw.assembly import assemble
 from dpfw.batch.plan import PIECE_PIXELS, cut, plan
 from dpfw.batch.seams import join_tracks
 from dpfw.config.windows import WindowsConfig
 from dpfw.curves import Curves
+from dpfw.metrics.isbi import GATE, isbi_measures
 
 MOVIE = """\
 data: movie.h5
 simulate:
-  frames: 40
-  movie: {size: [72, 48]}
-  walks: {count: 8, step: 0.8, lifetime: 40, shortest: 10, mass: 600}
+  frames: 24
+  movie: {size: [60, 32]}
+  walks: {count: 5, step: 0.8, lifetime: 40, shortest: 10, mass: 600}
   noise: {kind: poisson}
 """
-IN_PIECES = ["--set=windows.frames=20", "--set=windows.overlap=8", "--set=windows.tile=48"]
+IN_PIECES = ["--set=windows.frames=16", "--set=windows.overlap=8", "--set=windows.tile=40"]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -89,11 +91,10 @@ def test_cut_splits_curves_and_drops_dark_parts():
 
 @pytest.fixture(scope="module")
 def solved(tmp_path_factory):
-    """A folder with a movie, solved whole and in pieces."""
+    """A folder with a movie, solved in four pieces."""
     folder = tmp_path_factory.mktemp("windows")
     (folder / "movie.yaml").write_text(MOVIE)
     assert here("simulate", folder / "movie.yaml") == 0
-    assert here("reconstruct", folder / "movie.h5", "-o", folder / "whole.h5") == 0
     assert here("reconstruct", folder / "movie.h5", "-o", folder / "pieces.h5", *IN_PIECES) == 0
     return folder
 
@@ -111,18 +112,17 @@ def assert_same(path, expected):
     assert not Path(f"{path}.pieces").exists()
 
 
-def test_pieces_track_as_well_as_a_whole_solve_and_say_what_they_are(joined):
-    whole, pieces = dpfw.evaluate("whole.h5"), dpfw.evaluate("pieces.h5")
-    assert pieces["truth"]["beta"] > max(0.8, whole["truth"]["beta"] - 0.03)
-    assert joined.windowed and not dpfw.load("whole.h5").windowed
-    assert pieces["lower_bound"] is None and "not one global optimum" in pieces["no_bound_reason"]
+def test_a_result_of_pieces_says_what_it_is(joined):
+    report = dpfw.evaluate(joined)
+    assert joined.windowed
+    assert report["lower_bound"] is None and "not one global optimum" in report["no_bound_reason"]
     assert (np.diff(joined.history.energy) <= 0).all() and joined.history.energy[-1] == joined.energy
 
 
-def test_the_energy_of_pieces_is_near_that_of_a_whole_solve(joined):
-    from dpfw import job
-
+def test_pieces_come_near_a_whole_solve_in_score_and_energy(joined):
     whole = job.run(joined.data, joined.config)
+    score, best = (isbi_measures(joined.data.truth, each.tracks, GATE)["beta"] for each in (joined, whole))
+    assert not whole.windowed and score > max(0.8, best - 0.03)
     problem = assemble(joined.data, joined.config).problem
     assert joined.history.energy[0] == pytest.approx(problem.misfit(0 * problem.data), rel=0.03)
     assert joined.energy == pytest.approx(whole.energy, rel=0.02)
@@ -143,7 +143,7 @@ def test_a_killed_run_solves_only_its_other_pieces(joined, caplog):
     caplog.clear()
     with caplog.at_level("INFO", "dpfw"):
         assert here(*command, "--resume") == 0
-    assert "piece 1/6" not in caplog.text and "piece 6/6" in caplog.text
+    assert "piece 1/4" not in caplog.text and "piece 4/4" in caplog.text
     assert_same("killed.h5", joined)
     assert here(*command, "--resume") == 0
     assert_same("killed.h5", joined)
@@ -156,3 +156,16 @@ def test_a_time_limit_is_for_the_whole_run_and_can_be_resumed(joined):
     assert limited.stop_reason == "time_limit" and len(limited.history.energy) < len(joined.history.energy)
     assert here(*command, "--resume") == 0
     assert dpfw.load("limited.h5").energy == pytest.approx(joined.energy, rel=1e-3)
+
+
+def test_a_whole_movie_resumes_with_its_estimates_and_no_others(joined, caplog):
+    command = ["reconstruct", "movie.h5", "-o", "whole.h5", "--resume", "--set=solver.max_iterations=1"]
+    assert here(*command) == 0
+    first = dpfw.load("whole.h5")
+    for setting in ("movie.sensitivity", "movie.step", "operator.sigma", "penalty.alpha"):
+        assert here(*command, f"--set={setting}=0.77") == 2
+        assert f"cannot resume: {setting} is 0.77" in caplog.text
+    assert here(*command, "--set=movie.max_gap=1") == 0
+    second = dpfw.load("whole.h5")
+    assert second.energy < first.energy and second.config.penalty.beta == first.config.penalty.beta
+    np.testing.assert_array_equal(second.history.energy[:2], first.history.energy)

@@ -10,6 +10,10 @@ class Report(Protocol):
         """Show that `done` of `total` units are finished; `total` is None if it is not known."""
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def describe(error: BaseException) -> str:
     """Return a failure as one line, for the terminal or for a table."""
     text = " ".join(line.strip() for line in str(error).splitlines())

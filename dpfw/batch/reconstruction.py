@@ -8,7 +8,7 @@ import numpy as np
 
 from dpfw import job
 from dpfw.assembly import SPOT_KINDS
-from dpfw.batch import Report
+from dpfw.batch import Report, counted
 from dpfw.batch.checkpoints import GRACE, Checkpoints, Snapshot
 from dpfw.batch.engine import HERE, Engine
 from dpfw.batch.pieces import SETTLED, PieceStore
@@ -55,7 +55,7 @@ def reconstruct_to_file(
 
     def observe(state: State, snapshot: Snapshot) -> None:
         checkpoints.offer(snapshot)
-        text = f"energy {state.energy:.10g}, {len(state.curves)} curves"
+        text = f"energy {state.energy:.10g}, {counted(len(state.curves), 'curve')}"
         report("iteration", len(state.history.energy) - 1, None, text)
 
     def solve_in_pieces() -> Result:
@@ -94,11 +94,18 @@ def _with_estimates(config: Config, earlier: Config) -> Config:
     estimated = {
         "operator": ("sigma", "sigma_z"),
         "penalty": ("alpha", "beta", "delta"),
-        "movie": vars(config.movie),
+        "movie": vars(config.movie).keys() - {"max_gap"},  # that one shapes only the tracks
     }
     for section, keys in estimated.items():
         now, then = vars(getattr(config, section)), vars(getattr(earlier, section))
-        config = config.filled(section, **{key: then[key] for key in keys if now[key] is None})
+        for key in keys:
+            # The earlier penalty was derived from these, and would hide that they have changed.
+            if now[key] not in (None, then[key]):
+                raise InputError(
+                    f"cannot resume: {section}.{key} is {now[key]}, but the result's is {then[key]}; "
+                    "use it as a starting point (--start) instead"
+                )
+        config = config.filled(section, **{key: then[key] for key in keys})
     return config
 
 

@@ -1,6 +1,5 @@
 """Run what a sweep's folder lacks, and keep its summary table."""
 
-import csv
 import json
 import time
 from collections.abc import Sequence
@@ -18,7 +17,8 @@ from dpfw.config.schema import Config
 from dpfw.errors import InputError, notices
 from dpfw.io.atomic import check_output, replacing
 from dpfw.io.reading import fingerprint, read_dataset
-from dpfw.io.result_file import load
+from dpfw.io.result_file import UNFINISHED, load
+from dpfw.io.summary import write_summary
 from dpfw.result import Result
 from dpfw.solver.control import StopRequest
 
@@ -27,7 +27,6 @@ _COLUMNS = (
     *("status", "energy", "fidelity", "penalty", "relative_residual", "curves", "tracks"),
     *("iterations", "seconds", "stop_reason", "error"),
 )
-_UNFINISHED = ("running", "interrupted", "terminated")
 _SUMMARY_INTERVAL = 5.0  # seconds between rewrites of the table
 
 Row = dict[str, Any]
@@ -97,7 +96,7 @@ class _Run:
         """Return the run's row if the file holds its finished result, for these settings and data."""
         try:
             then, now, result = json.loads(self._record.read_bytes()), self._request(), load(self.path)
-            if then["settings"] != now["settings"] or result.stop_reason in _UNFINISHED:
+            if then["settings"] != now["settings"] or result.stop_reason in UNFINISHED:
                 return None
             # Only data that was touched or moved has to be read to see whether it is the same.
             if then["data"] != now["data"] and result.data_fingerprint != self._data_fingerprint():
@@ -114,10 +113,10 @@ class _Run:
             raise InputError(f"a worker cannot see {self.path.parent}: use a shared file system")
         check_output(self.path, [str(self.config.data.path)])
         request = self._request()
-        resume = resume and self.path.exists() and load(self.path).stop_reason in _UNFINISHED
+        resume = resume and self.path.exists() and load(self.path).stop_reason in UNFINISHED
         self._record.unlink(missing_ok=True)
         result = reconstruct_to_file(self.config, str(self.path), stop, resume=resume)
-        if result is None or result.stop_reason in _UNFINISHED:
+        if result is None or result.stop_reason in UNFINISHED:
             return {"status": "missing"}
         with replacing(self._record) as temporary:
             Path(temporary).write_text(json.dumps(request))
@@ -142,19 +141,7 @@ def _failure(run: Combination, error: BaseException) -> Row:
 
 
 def _write_summary(path: Path, runs: Sequence[Combination], rows: Sequence[Row]) -> None:
-    with replacing(path) as temporary, Path(temporary).open("w", encoding="utf-8", newline="") as file:
-        table = csv.writer(file)
-        table.writerow(["result", *map(_inert, runs[0].labels), *_COLUMNS])
-        for run, row in zip(runs, rows, strict=True):
-            table.writerow(map(_inert, [run.name, *run.labels.values(), *map(row.get, _COLUMNS)]))
-
-
-def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from taking a user's text for a formula."""
-    if not (isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))):
-        return cell
-    try:
-        float(cell)
-    except ValueError:
-        return f"'{cell}"
-    return cell
+    cells = [
+        [run.name, *run.labels.values(), *map(row.get, _COLUMNS)] for run, row in zip(runs, rows, strict=True)
+    ]
+    write_summary(path, [["result", *runs[0].labels, *_COLUMNS], *cells])

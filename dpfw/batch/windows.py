@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from dpfw.assembly import assemble
-from dpfw.batch import Report, describe
+from dpfw.batch import Report, counted, describe
 from dpfw.batch.checkpoints import Snapshot
 from dpfw.batch.engine import Engine
 from dpfw.batch.pieces import SETTLED, PieceStore, PieceTask, Solution
@@ -98,7 +98,7 @@ class WindowedMovie:
                 solution = solved[todo[task]] = replace(outcome.value, seconds=time.perf_counter() - began)
                 _keep(store, todo[task], solution)
                 offer(partial(self._result, dict(solved), "running"))
-                report("piece", len(solved), len(self.pieces), f"{len(solution.tracks)} tracks")
+                report("piece", len(solved), len(self.pieces), counted(len(solution.tracks), "track"))
         return self._result(solved, self._stop_reason(solved, stop))
 
     def check_start(self, start: Result, resume: bool) -> None:

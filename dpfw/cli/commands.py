@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dpfw import __version__
+from dpfw.batch import counted
 from dpfw.cli.console import announce_compiling, progress
 from dpfw.errors import InputError, notices
 
@@ -81,7 +82,7 @@ def simulate(source: str, output: str | None, overrides: tuple[str, ...], thread
     """Write simulated data, with its truth."""
     with _computing(threads):
         from dpfw import simulation
-        from dpfw.cli.files import check_files, simulation_output
+        from dpfw.cli.files import check_files, check_hdf5_name, simulation_output
         from dpfw.config.files import load_config
         from dpfw.io.data_file import save
 
@@ -90,6 +91,7 @@ def simulate(source: str, output: str | None, overrides: tuple[str, ...], thread
             raise InputError(f"{source} has no `simulate` section; `dpfw examples` writes configs that do")
         output = output or simulation_output(source, config)
         check_files(output, [source])
+        check_hdf5_name(output)
         data = simulation.simulate(config)
         save(data, output)
     notices.info("Wrote %d frames to %s.", len(data.time), _shown(output))
@@ -123,7 +125,7 @@ def reconstruct(
     """
     with _computing(threads):
         from dpfw.batch.reconstruction import reconstruct_to_file
-        from dpfw.cli.files import check_files, config_for, stem
+        from dpfw.cli.files import check_files, check_hdf5_name, config_for, stem
         from dpfw.cli.signals import stop_on_signals
         from dpfw.io.result_file import load
 
@@ -132,6 +134,7 @@ def reconstruct(
         if resume and output == "-":
             raise InputError("--resume continues the output file, so it needs -o FILE")
         check_files(output, [*{source, config.data.path}, start])
+        check_hdf5_name(output)
         first = None if start is None else load(start)
         with stop_on_signals() as stop:
             with progress() as report:
@@ -139,8 +142,8 @@ def reconstruct(
                     config, output, stop, start=first, resume=resume, engine=engine, report=report
                 )
             if result is not None:
-                tracks = "" if result.tracks is None else f", {len(result.tracks)} tracks"
-                found = f"energy {result.energy:.10g}, {len(result.curves)} curves{tracks}"
+                tracks = "" if result.tracks is None else f", {counted(len(result.tracks), 'track')}"
+                found = f"energy {result.energy:.10g}, {counted(len(result.curves), 'curve')}{tracks}"
                 notices.info("Stopped (%s): %s. Wrote %s.", result.stop_reason, found, _shown(output))
 
 
@@ -214,7 +217,7 @@ def export(source: str, output: str) -> None:
 
     check_files(None if output == "-" else output, [source])
     write_tracks(load(source), output)
-    notices.info("Wrote %s.", _shown(output))
+    notices.info("Wrote the tracks to %s.", _shown(output))
 
 
 @dpfw.command()

@@ -46,10 +46,14 @@ def announce_compiling() -> None:
         said = False
 
         def on_start(self, compilation: Any) -> None:
-            if not self.said and compilation.data["dispatcher"].py_func.__module__.startswith("dpfw."):
+            kernel = compilation.data["dispatcher"]
+            if not self.said and kernel.py_func.__module__.startswith("dpfw."):
                 self.said = True
+                later = "later runs reuse the result"
+                if kernel.stats.cache_path is None:
+                    later = "to keep the result for later runs, set NUMBA_CACHE_DIR to a writable folder"
                 # Through a logger of its own, so that it is heard from inside a sweep's run too.
-                notices.getChild("jit").info("Compiling for this machine; later runs reuse the result.")
+                notices.getChild("jit").info("Compiling for this machine; %s.", later)
 
         def on_end(self, compilation: Any) -> None:
             pass

@@ -8,39 +8,53 @@ from dpfw.config.files import is_config, load_config, with_values
 from dpfw.config.schema import Config
 from dpfw.errors import InputError
 from dpfw.io.atomic import check_output
+from dpfw.io.sources import STREAM
 
-PIPE = "-"
+_NOT_HDF5 = {
+    **dict.fromkeys((".csv", ".xml", ".geff"), "; `dpfw export` turns a result into tracks"),
+    **dict.fromkeys((".png", ".pdf", ".svg", ".gif"), "; `dpfw plot` draws a result"),
+    **dict.fromkeys((".tif", ".tiff", ".npy", ".npz", ".mat", ".yaml", ".yml", ".json"), ""),
+}
 
 
 def stem(path: str) -> str:
     """Return a file's name without its extension, nor the `.result` or `.ome` before it."""
-    name = "stdin" if path == PIPE else Path(path).resolve().stem if Path(path).is_dir() else Path(path).stem
+    name = (
+        "stdin" if path == STREAM else Path(path).resolve().stem if Path(path).is_dir() else Path(path).stem
+    )
     return name.removesuffix(".result").removesuffix(".ome")
 
 
 def check_files(output: str | None, inputs: Sequence[str | None]) -> None:
     """Refuse, before any work, files that could not be read or written at its end."""
-    pipes = list(inputs).count(PIPE)
+    pipes = list(inputs).count(STREAM)
     if pipes > 1:
         raise InputError("only one input can be standard input (-)")
     if pipes and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("standard input (-) is not a pipe or a file")
-    if output == PIPE:
+    if output == STREAM:
         if sys.stdout is None or sys.stdout.isatty():
             raise InputError("an HDF5 file is not for the terminal: pipe it, redirect it, or give -o FILE")
     elif output is not None:
-        check_output(output, [path for path in inputs if path not in (None, PIPE)])
+        check_output(output, [path for path in inputs if path not in (None, STREAM)])
+
+
+def check_hdf5_name(output: str) -> None:
+    """Refuse the name of another format: it would mislead, and may be that of someone's movie."""
+    advice = _NOT_HDF5.get(Path(output).suffix.lower())
+    if advice is not None:
+        raise InputError(f"cannot write {output}: the output is HDF5, so end its name in .h5{advice}")
 
 
 def config_for(source: str, data: str | None, overrides: Sequence[str]) -> Config:
     """Return the config of `reconstruct`, whose argument is a config or the data itself."""
-    bare = source == PIPE or not is_config(source)
+    bare = source == STREAM or not is_config(source)
     if bare and data is not None:
         raise InputError(f"{source} is not a config, and --data names the data: give one data file")
     config = load_config(None if bare else source, overrides)
     data = source if bare else data
     if data is not None:
-        return with_values(config, {"data.path": data if data == PIPE else str(Path(data).absolute())})
+        return with_values(config, {"data.path": data if data == STREAM else str(Path(data).absolute())})
     if config.data.path is None:
         raise InputError(f"{source} names no data file: set `data`, or give --data")
     return config
@@ -51,7 +65,7 @@ def simulation_output(source: str, config: Config) -> str:
     import h5py
 
     path = config.data.path or f"{stem(source)}.h5"
-    if path == PIPE or not Path(path).exists():
+    if path == STREAM or not Path(path).exists():
         return path
     if h5py.is_hdf5(path):
         with h5py.File(path, "r", locking=False) as file:

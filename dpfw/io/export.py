@@ -6,8 +6,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from dpfw.errors import InputError
+from dpfw.errors import InputError, notices
 from dpfw.io.atomic import replacing
+from dpfw.io.result_file import UNFINISHED
 from dpfw.io.sources import STREAM
 from dpfw.io.tables import columns, exported_tracks
 from dpfw.result import Result
@@ -37,6 +38,13 @@ def export(result: Result, path: str | Path) -> None:
     suffix = ".csv" if str(path) == STREAM else Path(path).suffix.lower()
     if suffix not in writers:
         raise InputError(f"cannot export to {path}: the name should end in .csv, .xml or .geff")
+    if result.stop_reason in UNFINISHED:
+        instead = (
+            "" if result.tracks is not None else ", and each of the optimiser's curves counts as a track"
+        )
+        notices.warning(
+            f"the run is unfinished ({result.stop_reason}){instead}; `dpfw reconstruct --resume` finishes it"
+        )
     table = columns(exported_tracks(result))
     with replacing(path) as temporary:
         writers[suffix](table, result, temporary)

@@ -19,6 +19,7 @@ from dpfw.io.sources import STREAM, Source, open_source
 from dpfw.result import Result
 
 EMBEDDED_BYTES = 32 * 2**20
+UNFINISHED = ("running", "interrupted", "terminated")  # the stop reasons that no setting asked for
 _HISTORY = ("energy", "seconds", "curves")
 
 

@@ -1,13 +1,21 @@
 """Text files, in the encodings that editors and spreadsheets save."""
 
 import codecs
+import csv
+import io
 import re
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 from dpfw import limits
 from dpfw.errors import InputError, notices
 from dpfw.io.sources import Source, name_of, reading
 
+Rows = Iterator[tuple[int, list[str]]]
+"""The line and cells of each row of a table that is not empty."""
+
+_MOST_TITLE_LINES = 100
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -52,3 +60,22 @@ def _decode_line(raw: bytes) -> str:
         return raw.decode()
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")
+
+
+def possible_headers(text: str) -> Iterator[tuple[str, int, list[str], Rows]]:
+    """Yield the delimiter, line and cells of each row that could head a table, and the rows below it."""
+    for delimiter in ",;\t| ":
+        rows = _rows(text, delimiter)
+        for line, cells in islice(rows, _MOST_TITLE_LINES):
+            yield delimiter, line, cells, rows
+
+
+def _rows(text: str, delimiter: str) -> Rows:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: {error}") from None

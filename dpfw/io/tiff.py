@@ -6,7 +6,7 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -132,7 +132,10 @@ def open_tiff(path: Path, position: int | None) -> tuple[Stored, bool]:
                 )
             return _stored(path, file, series[position]), True
         if not _has_unlisted_pages(file, series[0]):
-            return _stored(path, file, series[0]), False
+            stored = _stored(path, file, series[0])
+            # Handed a plain stack of 3 or 4 frames, tifffile writes them as the colours of one.
+            plain = file.shaped_metadata and "axes" not in file.shaped_metadata[0]
+            return replace(stored, labels="IYX") if plain and stored.labels == "SYX" else stored, False
     # The metadata was written with the first page, and knows nothing of those appended later.
     with _opened(path, is_imagej=False, is_ome=False, is_shaped=False) as file:
         if len(file.series) > 1:

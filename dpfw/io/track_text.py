@@ -1,17 +1,14 @@
 """Detections as CSV and ISBI XML hold them: cells of text, each row with its line."""
 
-import csv
-import io
 import re
 import unicodedata
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 from xml.parsers import expat
 
 import numpy as np
 
 from dpfw.errors import InputError
+from dpfw.io.text import Rows, possible_headers
 
 # The names that trackpy, TrackMate, napari and MosaicSuite use. The first that is present wins.
 _COLUMNS = {
@@ -23,7 +20,6 @@ _COLUMNS = {
     "mass": ("mass",),
 }
 _REQUIRED = ("frame", "particle", "x")
-_MOST_TITLE_LINES = 100
 _UNIT = r"[(\[](.*)[)\]]$"
 _OWN_UNITS = {"", "px", "pix", "pixel", "pixels", "voxel", "voxels", "frame", "frames", "index", "#"}
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
@@ -109,18 +105,6 @@ def _check_unit(name: str, unit: str, line: int) -> None:
         raise InputError(f"line {line}: {name} is in {unit}, but a truth should be in pixels and frames")
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line and cells of each row that is not empty."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
-
-
 def _header(cells: list[str], line: int) -> dict[str, int] | None:
     """Return the index of each known column, or None if this row is not the header."""
     names = [re.sub(r"[\W_]", "", re.sub(_UNIT, "", cell).lower()) for cell in cells]
@@ -140,21 +124,17 @@ def _header(cells: list[str], line: int) -> dict[str, int] | None:
 
 
 def read_csv(text: str) -> Detections:
-    """Find the header below any title, and with it the delimiter."""
-    for delimiter in ",;\t| ":
-        rows = _rows(text, delimiter)
-        for line, cells in islice(rows, _MOST_TITLE_LINES):
-            if columns := _header(cells, line):
-                found = Detections({name: [] for name in columns}, [], "," if delimiter == ";" else ".")
-                _add_rows(found, rows, columns, cells)
-                return found
+    """Read the columns frame, particle, x and any of y, z and mass."""
+    for delimiter, line, cells, rows in possible_headers(text):
+        if columns := _header(cells, line):
+            found = Detections({name: [] for name in columns}, [], "," if delimiter == ";" else ".")
+            _add_rows(found, rows, columns, cells)
+            return found
     first = text.strip().partition("\n")[0][:60]
     raise InputError(f"has no header with the columns frame, particle and x; it begins {first!r}")
 
 
-def _add_rows(
-    found: Detections, rows: Iterator[tuple[int, list[str]]], columns: dict[str, int], header: list[str]
-) -> None:
+def _add_rows(found: Detections, rows: Rows, columns: dict[str, int], header: list[str]) -> None:
     for line, cells in rows:
         if cells == header or (cells[0].startswith("#") and columns["particle"] != 0):
             continue

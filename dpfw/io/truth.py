@@ -30,7 +30,7 @@ def read_truth(path: str | Path, frames: int, dim: int, config: DataConfig | Non
         if kind == "hdf5":
             truth = _from_hdf5(source, None if config.frames else frames, config.follow_links)
         elif kind == "text":
-            text = read_text(source, limits.TRUTH_BYTES)
+            text = read_text(source, limits.TABLE_BYTES)
             found = read_isbi(text) if text.lstrip().startswith("<") else read_csv(text)
             truth = _from_text(found, None if config.frames else frames, dim)
         else:
