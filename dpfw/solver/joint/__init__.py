@@ -10,8 +10,7 @@ from dpfw.solver.control import Iterates, Run
 from dpfw.solver.joint.bundle import Bundle, Landscape
 from dpfw.solver.joint.search import Effort, Search
 from dpfw.solver.joint.sliding import Slider
-from dpfw.solver.joint.weights import Fit, merged, reweight
-from dpfw.solver.speed_limit import clip_steps
+from dpfw.solver.joint.weights import merged, reweight
 
 
 @dataclass(frozen=True)
@@ -20,30 +19,35 @@ class _Stage:
 
     Attributes:
         slides: the most Newton steps on all curves, per iteration.
-        wall: the stiffness of the speed limit.
+        barrier: that of a speed limit; see `Landscape`.
     """
 
     search: Effort
     slides: int
-    wall: float
+    barrier: float
     small: float
     patience: int
 
 
 # Cheap and loose while much is left to find, and then ever finer.
 _STAGES = (
-    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=0, polishes=4), 2, 10, 1e-3, 1),
-    _Stage(Effort(fineness=2, error=0.03, paths=24, splices=40, polishes=5), 3, 1e2, 1e-5, 1),
-    _Stage(Effort(fineness=3, error=0.01, paths=60, splices=200, polishes=12), 15, 3e3, 2e-7, 2),
+    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=0, polishes=4), 2, 3e-2, 1e-3, 1),
+    _Stage(Effort(fineness=2, error=0.03, paths=24, splices=40, polishes=5), 3, 3e-3, 1e-5, 1),
+    _Stage(Effort(fineness=3, error=0.01, paths=60, splices=200, polishes=12), 15, 3e-4, 2e-7, 2),
 )
 _NEARLY_FIT = -0.3  # once no curve gains more than this share of its price, the exact Hessian pays
+
+_UNFINISHED = -0.01  # a run that ends though some curve gains this much has not converged
 
 
 def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     """Frank-Wolfe with many curves per linear step, all weights solved again, and Newton sliding."""
-    bundle, slider, search = Bundle.of(start), Slider(run.check), Search(run.rng, run.check)
-    for stage in _stages(run.effort):
-        landscape = Landscape(problem, stage.wall)
+    stages, slider, search = _stages(problem, run.effort), Slider(run.check), Search(run.rng, run.check)
+    bundle = Bundle.of(start)
+    inside = Landscape(problem).slowed(bundle.positions, (1 - stages[0].barrier) * problem.reach)
+    bundle = replace(bundle, positions=inside)
+    for stage in stages:
+        landscape = Landscape(problem, stage.barrier)
         fit, idle = reweight(landscape, bundle, np.ones(len(bundle))), 0
         while idle < stage.patience:
             before = fit.energy
@@ -53,23 +57,18 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
             enough = max(0.1 * (before - fit.energy), 0.01 * stage.small * before)
             fit = merged(landscape, slider.slide(landscape, fit, enough, stage.slides, lowest > _NEARLY_FIT))
             idle = 0 if before - fit.energy > stage.small * before else idle + 1
-            yield _feasible(problem, fit)
+            curves = fit.bundle.curves()
+            yield curves, fit.energy if problem.max_speed is None else problem.energy(curves)
         bundle = fit.bundle
-    return "converged"
+    return "converged" if lowest > _UNFINISHED else "stalled"
 
 
-def _stages(effort: int) -> tuple[_Stage, ...]:
-    if not effort:
-        return _STAGES
+def _stages(problem: Problem, effort: int) -> list[_Stage]:
     last = _STAGES[-1]
-    search = replace(last.search, fineness=last.search.fineness + effort, error=last.search.error / 3**effort)
-    return (_Stage(search, 2 * last.slides, last.wall * 10**effort, last.small / 100**effort, last.patience),)
-
-
-def _feasible(problem: Problem, fit: Fit) -> tuple[Curves, float]:
-    """Return the curves and their true energy: the wall lets steps be a little too long."""
-    positions, masses = fit.bundle.positions.swapaxes(0, 1), fit.bundle.masses.T
-    if problem.max_speed is None:
-        return Curves.from_dense(positions, masses), fit.energy
-    curves = Curves.from_dense(clip_steps(positions, problem.reach), masses)
-    return curves, problem.energy(curves)
+    if effort:
+        search = replace(
+            last.search, fineness=last.search.fineness + effort, error=last.search.error / 3**effort
+        )
+        last = replace(last, search=search, slides=2 * last.slides, small=last.small / 100**effort)
+    lowered = [] if problem.max_speed is None else [last.barrier / 10**k for k in range(1, 3 + effort)]
+    return [*(() if effort else _STAGES[:-1]), last, *(replace(last, barrier=barrier) for barrier in lowered)]

@@ -34,6 +34,9 @@ class Bundle:
         positions = curves.held_positions().swapaxes(0, 1).copy()
         return cls(positions, np.sqrt(np.abs(masses)).T.copy(), np.where(masses.sum(axis=1) < 0, -1.0, 1.0))
 
+    def curves(self) -> Curves:
+        return Curves.from_dense(self.positions.swapaxes(0, 1), self.masses.T)
+
     def __len__(self) -> int:
         return len(self.signs)
 
@@ -61,18 +64,19 @@ class Bundle:
 
 
 class Landscape:
-    """A problem as the Newton steps see it, with the speed limit as a steep wall.
+    """A problem as the Newton steps see it, with a speed limit as a logarithmic barrier.
 
     Both penalties have steps α Δ (r0² + r1²) / 2 + κ (r1 − r0)² + r0 r1 ψ(x1 − x0), with κ = 0 for bb.
 
     Attributes:
-        terms: (4, step) the rows Δ, κ, the longest step and the wall's stiffness.
+        barrier: the barrier's height, as a share of the price of mass. It costs about that share of the energy.
+        terms: (4, step) the rows Δ, κ, the longest step and the barrier's factor.
     """
 
-    def __init__(self, problem: Problem, wall: float) -> None:
+    def __init__(self, problem: Problem, barrier: float = 0.0) -> None:
         penalty, intervals = problem.penalty, problem.intervals
         assert isinstance(penalty, Transport)
-        self.problem, self.penalty, self.wall = problem, penalty, wall
+        self.problem, self.penalty, self.barrier = problem, penalty, barrier
         self.alpha, self.beta = penalty.alpha, penalty.beta
         self.balanced = penalty.balanced
         self.lower, self.upper = problem.operator._box
@@ -80,10 +84,8 @@ class Landscape:
         self.delta, kappa = 0.0, np.zeros_like(intervals)
         if isinstance(penalty, WassersteinFisherRao):
             self.delta, kappa = penalty.delta, penalty.kappa(intervals)
-        # A wall gives way by about 1 / `wall` of the reach, under the pull of all frames together.
-        pull = self.alpha * intervals.sum() / self.feature_size
-        stiffness = wall * (self.beta / intervals + pull / problem.reach)
-        self.terms = np.array([intervals, kappa, problem.reach, stiffness])
+        heights = self.alpha * intervals * (0.0 if problem.max_speed is None else barrier)
+        self.terms = np.array([intervals, kappa, problem.reach, heights])
         self.rent = self.alpha * problem.dwell  # (time,) the price of unit mass
 
     def penalty_in(self, unit: float) -> Transport:
@@ -154,14 +156,13 @@ class Landscape:
         moved = np.ascontiguousarray(moved.swapaxes(1, 2))
         if self.problem.max_speed is None:
             return moved
-        # Newton's model knows neither that the wall is curved nor of a wall not yet met. So a step
-        # at the wall keeps the length that the model predicted, and any other may only just enter it.
+        # Newton's model doesn't know that the limit is curved, so a step near it keeps the length
+        # that the model predicted. No step uses up all of its slack.
         jumps = np.diff(positions, axis=0)
         lengths = np.linalg.norm(jumps, axis=2) + 1e-300
         predicted = np.einsum("tia,tia->ti", jumps, np.diff(moved, axis=0)) / lengths
-        reach = self.problem.reach[:, None]
-        entering = reach * (1 + 0.01 / self.wall)
-        return self.slowed(moved, np.where(lengths > reach, np.maximum(predicted, entering), entering).T)
+        slack = np.maximum(self.problem.reach[:, None] - lengths, 0)
+        return self.slowed(moved, np.clip(predicted, lengths + 0.1 * slack, lengths + 0.8 * slack).T)
 
     def slowed(self, positions: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """Under a speed limit, clip the steps of positions (time, curve, axis) to reach ([curve,] step)."""

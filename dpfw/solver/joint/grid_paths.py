@@ -44,7 +44,10 @@ def grid_paths(
     reach = None
     if problem.max_speed is not None:
         # The grid limits each axis alone. The box that suits a path depends on its direction.
-        reach = np.maximum(problem.max_speed * intervals * rng.uniform(problem.dim**-0.5, 1) + spacing.min() / 2, spacing.max())
+        reach = np.maximum(
+            problem.max_speed * intervals * rng.uniform(problem.dim**-0.5, 1) + spacing.min() / 2,
+            spacing.max(),
+        )
     steps = grid.Steps.build(landscape.penalty_in(unit), intervals, spacing, eta.shape[1:], reach)
     found = [_trace(eta, sign / unit, rent / unit, steps, shift, most, rng) for sign in problem.signs]
     nodes = np.unravel_index(np.concatenate(found).T, eta.shape[1:])[::-1]

@@ -21,7 +21,7 @@ def motion(
     """Set ψ, the cost of each jump at unit mass, with its gradient and Hessian. δ = 0 means bb."""
     steps, curves, dim = pull.shape
     for step in range(steps):
-        interval, kappa, reach, wall = terms[0, step], terms[1, step], terms[2, step], terms[3, step]
+        interval, kappa, reach, barrier = terms[0, step], terms[1, step], terms[2, step], terms[3, step]
         for curve in range(curves):
             square = 1e-300
             for a in range(dim):
@@ -38,10 +38,11 @@ def motion(
                 across *= sine * np.sqrt(1 - sine * sine) / half
                 # No minimiser carries mass past a quarter turn, where ψ'' would only spoil the steps.
                 along *= max(1 - 2 * sine * sine, 0.0)
-            if length > reach:
-                value += wall * (length - reach) ** 2 / 2
-                across += wall * (1 - reach / length)
-                along += wall
+            if barrier > 0:
+                slack = max(1 - square / reach**2, 1e-14)
+                push = 2 * barrier / (reach**2 * slack)
+                value -= barrier * np.log(slack)
+                across, along = across + push, along + push * (2 - slack) / slack
             psi[step, curve] = value
             for a in range(dim):
                 for b in range(dim):

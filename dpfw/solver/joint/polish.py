@@ -37,7 +37,7 @@ def polish(
         energy = landscape.prices(Bundle(points, roots, signs), psi) + (roots**2 * eta).sum(axis=0) * signs
         return [energy[None], points, roots, eta, slope, bend, psi, pull, spring]
 
-    best = survey(landscape.slowed(positions, landscape.problem.reach), np.full(positions.shape[:2], landscape.rent.sum() ** -0.5))
+    best = survey(positions, np.full(positions.shape[:2], landscape.rent.sum() ** -0.5))
     damping = np.full(count, 0.05)
     for _ in range(steps):
         check()

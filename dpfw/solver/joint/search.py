@@ -46,11 +46,26 @@ class Search:
         if effort.splices:
             spliced, spliced_signs = _splices(landscape, fit.bundle, effort.splices, self.rng)
             positions, signs = np.concatenate([positions, spliced], axis=1), np.append(signs, spliced_signs)
+        if landscape.problem.max_speed is not None:
+            positions = self._approach_limit(landscape, dual, positions, signs)
         found, values = polish(landscape, dual, positions, signs, effort.polishes, self.check)
         lowest = min(float(values.min()), 0.0)
         self.shift = 0.7 * lowest - 0.01
         found = found.select(np.argsort(values, kind="stable")[: np.count_nonzero(values < _NEGATIVE)])
         return found.select(np.unique(landscape.twins(found, _SAME))), lowest
+
+    def _approach_limit(
+        self, landscape: Landscape, dual: np.ndarray, positions: np.ndarray, signs: np.ndarray
+    ) -> np.ndarray:
+        """Bring paths up to the speed limit from inside: Newton steps do well only as a barrier sinks slowly."""
+        problem, barrier = landscape.problem, 0.1
+        positions = landscape.slowed(positions, (1 - barrier) * problem.reach)
+        while barrier > landscape.barrier:
+            positions = polish(Landscape(problem, barrier), dual, positions, signs, 3, self.check)[
+                0
+            ].positions
+            barrier /= 4
+        return positions
 
 
 def _splices(

@@ -92,7 +92,9 @@ def merged(landscape: Landscape, fit: Fit) -> Fit:
     members, masses = np.eye(len(leaders))[group], bundle.roots**2 + 1e-300
     totals = masses @ members
     positions = members.T @ (masses[..., None] * bundle.positions) / totals[..., None]
-    positions = np.clip(positions, landscape.lower, landscape.upper)
+    positions = landscape.slowed(
+        np.clip(positions, landscape.lower, landscape.upper), landscape.problem.reach
+    )
     trial = reweight(
         landscape, Bundle(positions, np.sqrt(totals), bundle.signs[leaders]), np.ones(len(leaders))
     )
