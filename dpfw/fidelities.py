@@ -4,10 +4,29 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+_BLOCK = 2**16  # samples
+
 
 def inner(first: np.ndarray, second: np.ndarray) -> float:
     """Return Re Σ conj(first) second, summed in double precision."""
-    return float(np.sum((first.conj() * second).real, dtype=np.float64))
+    return float(np.vdot(_double(first), _double(second)).real)
+
+
+def _double(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.result_type(values, np.float64), copy=False)
+
+
+def squared_distance(
+    first: np.ndarray, second: np.ndarray | float, weights: np.ndarray | float = 1.0
+) -> float:
+    """Return Σ weights |first − second|², a few frames at a time: a movie's temporaries would be large."""
+    first, second, spread = np.broadcast_arrays(first, second, weights)
+    frames, total = max(1, _BLOCK // first[0].size), 0.0
+    for start in range(0, len(first), frames):
+        block = slice(start, start + frames)
+        residual = _double(first[block]) - second[block]
+        total += inner(residual, spread[block] * residual)
+    return total
 
 
 class Fidelity(ABC):
@@ -46,8 +65,7 @@ class Quadratic(Fidelity):
         self.weights = weights
 
     def value(self, prediction: np.ndarray, data: np.ndarray) -> float:
-        residual = prediction - data
-        return inner(residual, self.weights * residual) / 2
+        return squared_distance(prediction, data, self.weights) / 2
 
     def gradient(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray:
         return self.weights * (prediction - data)

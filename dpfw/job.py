@@ -10,7 +10,7 @@ from dpfw.config.schema import Config
 from dpfw.curves import Curves
 from dpfw.dataset import Dataset
 from dpfw.errors import InputError
-from dpfw.fidelities import inner
+from dpfw.fidelities import Poisson, squared_distance
 from dpfw.history import History
 from dpfw.io.reading import fingerprint
 from dpfw.problem import Problem
@@ -91,10 +91,12 @@ def figures(problem: Problem, curves: Curves) -> dict[str, float]:
     """Return the energy's two parts and the relative residual."""
     prediction = problem.predict(curves)
     # Poisson data includes a background that the prediction leaves out.
-    signal = problem.masked(problem.data - getattr(problem.fidelity, "background", 0))
-    residual, size = prediction - signal, inner(signal, signal)
+    signal = problem.data
+    if isinstance(problem.fidelity, Poisson):
+        signal = problem.masked(signal - problem.fidelity.background)
+    size = squared_distance(signal, 0.0)
     return {
         "fidelity": problem.misfit(prediction),
         "penalty": float(problem.prices(curves).sum()),
-        "relative_residual": float(np.sqrt(inner(residual, residual) / size)) if size else 0.0,
+        "relative_residual": float(np.sqrt(squared_distance(prediction, signal) / size)) if size else 0.0,
     }
