@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dpfw.operators.base import Operator
 _PIECES_PER_SIGMA = 64  # cubic pieces this short are within 1e-9 of a Gaussian's peak
 _SIGMA_RANGE = (0.01, 1000.0)  # in pixels; it bounds the size of the table
 _PATCH_BLOCK = 2**21  # pixels gathered at once
+_BAND_NODES = 48  # filtered by one matrix product
 _CURVATURE_NODES = 2**20  # per frame; more nodes give a tighter bound
 
 
@@ -163,14 +165,17 @@ class Spot(Operator):
 
     def _filter(self, image: np.ndarray, rows: Sequence[np.ndarray]) -> np.ndarray:
         """Apply one (term, node, pixel) matrix per axis x, y, z to a frame, and sum the terms."""
-        lit = [np.flatnonzero(row.any(axis=(0, 1))) for row in rows]
-        spans = [slice(pixels[0], pixels[-1] + 1) if len(pixels) else slice(0) for pixels in lit]
-        patch = image.reshape(self.shape)[tuple(spans[::-1])].astype(np.float64)
+        bands = [_bands(row) for row in rows]
+        frame = image.reshape(self.shape).astype(np.float64, copy=False)
         total = np.zeros([row.shape[1] for row in rows[::-1]])
         for term in range(self.table.shape[1]):
-            part = patch
-            for row, span in zip(rows, spans, strict=True):
-                part = np.tensordot(row[term, :, span], part, (1, -1))
+            part = frame
+            for row, blocks in zip(rows, bands, strict=True):
+                lines = part.reshape(-1, part.shape[-1]).T
+                filtered = np.empty((row.shape[1], lines.shape[1]))
+                for nodes, pixels in blocks:
+                    np.matmul(row[term, nodes, pixels], lines[pixels], out=filtered[nodes])
+                part = filtered.reshape(-1, *part.shape[:-1])
             total += part
         return total
 
@@ -193,14 +198,20 @@ class Spot(Operator):
         of profiles drifts by at most Π(S + D) − ΠS.
         """
         dim = len(self.shape)
-        cells = next((n for n in (8, 4, 2) if math.prod(self.shape) * n**dim <= _CURVATURE_NODES), 1)
         bounds = np.empty(dim)
         for axis in range(dim):
-            parts = [self._envelope(a, 2 * (a == axis), cells) for a in range(dim)]
+            parts = [self._envelopes[a][a == axis] for a in range(dim)]
             centres, sizes, widened = zip(*parts, strict=True)
             drift = self._filter(np.abs(dual), widened) - self._filter(np.abs(dual), sizes)
             bounds[axis] = np.abs(self._filter(dual, centres)).max() + drift.max()
         return bounds * (1 + 1e-9)  # room for rounding
+
+    @cached_property
+    def _envelopes(self) -> list[list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+        """For each axis, `_envelope` of the profile and of its second derivative."""
+        dim = len(self.shape)
+        cells = next((n for n in (8, 4, 2) if math.prod(self.shape) * n**dim <= _CURVATURE_NODES), 1)
+        return [[self._envelope(axis, order, cells) for order in (0, 2)] for axis in range(dim)]
 
     def _envelope(self, axis: int, order: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return matrices for `_filter`: a derivative at the cells' centres, then S and S + D by pixel."""
@@ -219,6 +230,16 @@ class Spot(Operator):
             self._spread(axis, pixels, np.repeat(largest, size + 1, axis=1)),
             self._spread(axis, pixels, np.repeat(widened, size + 1, axis=1)),
         )
+
+
+def _bands(row: np.ndarray) -> list[tuple[slice, slice]]:
+    """Cut a (term, node, pixel) matrix into blocks of nodes, each with the pixels that it touches."""
+    blocks = []
+    for start in range(0, row.shape[1], _BAND_NODES):
+        nodes = slice(start, start + _BAND_NODES)
+        lit = np.flatnonzero(row[:, nodes].any(axis=(0, 1)))
+        blocks.append((nodes, slice(lit[0], lit[-1] + 1) if len(lit) else slice(0)))
+    return blocks
 
 
 @kernel

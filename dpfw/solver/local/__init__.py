@@ -24,24 +24,25 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     levels = ladder(problem.data.size, run.effort)
     curves, settled = _split_at_dark(start), False
     rounds_of = _quadratic_rounds if type(problem.fidelity) is Quadratic else _modelled_rounds
-    single = problem.data.dtype == np.float32 and len(levels) == 1
+    precision = np.float32 if problem.data.dtype == np.float32 and len(levels) == 1 else np.float64
     for level in levels[-1:] if run.effort and len(start) else levels:
-        idle = 0
-        for done, (curves, energy, gain) in enumerate(rounds_of(problem, curves, level, run, single), 1):  # noqa: B020
+        idle, rounds = 0, rounds_of(problem, curves, level, run, precision)
+        for _ in range(level.rounds):
+            curves, energy, gain = next(rounds)
             yield curves, energy
             idle = idle + 1 if gain <= level.enough else 0
-            settled |= idle == level.patience
-            if idle == level.patience or done == level.rounds:
+            if idle == level.patience:
+                settled = True
                 break
     return "converged" if settled else "max_iterations"
 
 
 def _quadratic_rounds(
-    problem: Problem, curves: Curves, level: Level, run: Run, single: bool
+    problem: Problem, curves: Curves, level: Level, run: Run, precision: type
 ) -> Iterator[tuple[Curves, float, float]]:
     """Yield the curves after each round, their energy, and the round's gain per point."""
     prediction = problem.predict(curves) if len(curves) else None
-    scene = Scene(problem, curves, prediction, np.float32 if single else np.float64)
+    scene = Scene(problem, curves, prediction, precision, run.check)
     del prediction
     rounds, misfit = Rounds(scene, level, run, threading.local()), scene.misfit()
     energy = misfit * scene.energy_unit + float(problem.prices(curves).sum())
@@ -56,24 +57,28 @@ def _quadratic_rounds(
 
 
 def _modelled_rounds(
-    problem: Problem, curves: Curves, level: Level, run: Run, single: bool
+    problem: Problem, curves: Curves, level: Level, run: Run, precision: type
 ) -> Iterator[tuple[Curves, float, float]]:
     """Like `_quadratic_rounds`, each on a quadratic model of the fidelity around the current curves.
 
     A round that raises the true energy is thrown away, and the next model is stiffer.
     """
     prediction, caution, spare = problem.predict(curves), 1.0, threading.local()
-    energy = problem.misfit(prediction) + float(problem.prices(curves).sum())
+    misfit = problem.misfit(prediction)
+    energy = misfit + float(problem.prices(curves).sum())
     while True:
-        scene = Scene(problem, curves, prediction, np.float64, caution)
-        coarseness = scene.coarseness(problem.misfit(prediction) / scene.energy_unit)
+        scene = Scene(problem, curves, prediction, precision, run.check, caution)
+        coarseness = scene.coarseness(misfit / scene.energy_unit)
         Rounds(scene, level, run, spare).advance(coarseness)
         moved = scene.result()
         trial = problem.predict(moved)
-        after = problem.misfit(trial) + float(problem.prices(moved).sum())
+        run.check()
+        trial_misfit = problem.misfit(trial)
+        after = trial_misfit + float(problem.prices(moved).sum())
         gain = scene.per_point(energy - after) * caution / coarseness
         if after <= energy:
-            curves, prediction, energy, caution = moved, trial, after, max(caution / 2, 1.0)
+            curves, prediction, misfit, energy = moved, trial, trial_misfit, after
+            caution = max(caution / 2, 1.0)
         elif not -gain <= level.enough and caution < _MOST_CAUTION:
             caution *= 4
             continue

@@ -1,6 +1,7 @@
 """How closely a movie is solved. Gains are in the scene's units, in which α² is 1."""
 
 from dataclasses import dataclass
+from math import inf
 
 from dpfw.solver.local.fitting import Goals
 from dpfw.solver.local.search import Mesh
@@ -26,12 +27,12 @@ class Level:
 
 
 LEVELS = (
-    Level(Goals(3e-2, 2e-2, 2e-3, 8), Mesh(1, False, 0.15, 1.4, 0.0, 1e-2), 2, 3e-3, 1, 60),
-    Level(Goals(1e-3, 1e-3, 1e-5, 12), Mesh(1, True, 0.5, 2.0, 0.1, 1e-3), 6, 1e-4, 2, 30),
-    Level(Goals(1e-5, 1e-6, 1e-8, 20), Mesh(2, True, 1.0, 3.0, 0.2, 1e-5), 20, 1e-6, 2, 30),
-    Level(Goals(1e-7, 1e-8, 1e-10, 30), Mesh(2, True, 3.0, 3.2, 0.2, 1e-6), 50, 1e-8, 3, 40),
-    Level(Goals(1e-9, 1e-10, 1e-12, 30), Mesh(3, True, 9.0, 3.2, 0.1, 1e-7), 100, 1e-10, 3, 60),
-    Level(Goals(1e-11, 1e-12, 1e-14, 30), Mesh(4, True, 9.0, 3.2, 0.1, 1e-7), 200, 1e-12, 4, 80),
+    Level(Goals(3e-2, 2e-2, 2e-3, 8), Mesh(1, False, 0.15, 2.5, 1.4, 0.0, 1e-2), 2, 3e-3, 1, 60),
+    Level(Goals(1e-3, 1e-3, 1e-5, 12), Mesh(1, True, 0.5, 25.0, 2.0, 0.1, 1e-3), 6, 1e-4, 2, 30),
+    Level(Goals(1e-5, 1e-6, 1e-8, 20), Mesh(2, True, 1.0, inf, 3.0, 0.2, 1e-5), 20, 1e-6, 2, 30),
+    Level(Goals(1e-7, 1e-8, 1e-10, 30), Mesh(2, True, 3.0, inf, 3.2, 0.2, 1e-6), 50, 1e-8, 3, 40),
+    Level(Goals(1e-9, 1e-10, 1e-12, 30), Mesh(3, True, 9.0, inf, 3.2, 0.1, 1e-7), 100, 1e-10, 3, 60),
+    Level(Goals(1e-11, 1e-12, 1e-14, 30), Mesh(4, True, 9.0, inf, 3.2, 0.1, 1e-7), 200, 1e-12, 4, 80),
 )
 
 _SMALL = (2**19, 2**17)  # a movie with no more pixels than these climbs one level for each

@@ -5,6 +5,7 @@ lowers the penalty by 2 κ r₀ r₁ cos u, so the best links are a matching of 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,19 +35,27 @@ def _fill_buckets(
 
 
 @inner_kernel
+def _squared_distance(points: np.ndarray, one: int, other: int) -> float:
+    square = 0.0
+    for axis in range(3):
+        apart = points[one, axis] - points[other, axis]
+        square += apart * apart
+    return square
+
+
+@inner_kernel
 def _worth(points: np.ndarray, earlier: int, later: int, turn: float, reach: float) -> float:
     """Return r₀ r₁ cos u for a link: 0 if either end is missing, and negative if it is not allowed."""
     if earlier < 0 or later < 0:
         return 0.0
-    square = 0.0
-    for axis in range(3):
-        square += (points[earlier, axis] - points[later, axis]) * (
-            points[earlier, axis] - points[later, axis]
-        )
-    product = points[earlier, 3] * points[later, 3]
-    if product < 0 or square > reach * reach:
-        return -1.0
-    return product * math.cos(min(math.sqrt(square) * turn, math.pi))
+    square, product = _squared_distance(points, earlier, later), points[earlier, 3] * points[later, 3]
+    u2 = square * turn * turn
+    if product < 0 or square > reach * reach or u2 > np.pi**2 / 4:
+        return -1e-30
+    cosine = 1.0
+    for k in range(14, 0, -2):  # the series is within 1e-10 here, and far cheaper than a root and `cos`
+        cosine = 1 - u2 * cosine * (1 / (k * (k - 1)))
+    return product * cosine
 
 
 @bare_kernel
@@ -82,7 +91,9 @@ def _relink(
                     k = buckets[y + near // 3 - 1, x + near % 3 - 1]
                     while k >= 0:
                         other, k = members[k], chain[k]
-                        gain = 0.0 if other == old else _worth(points, point, other, turn, reach)
+                        if other == old or points[point, 3] * points[other, 3] <= current:
+                            continue
+                        gain = _worth(points, point, other, turn, reach)
                         if gain > max(current, 0.0):  # one of an exchange's two new links must be better
                             gain += max(_worth(points, before[other], old, turn, reach), 0.0) - current
                             gain -= _worth(points, before[other], other, turn, 1e100)
@@ -135,11 +146,7 @@ def _find_hosts(
                 k = buckets[y + near // 3 - 1, x + near % 3 - 1]
                 while k >= 0:
                     other, k = members[k], chain[k]
-                    square = 0.0
-                    for axis in range(3):
-                        square += (points[point, axis] - points[other, axis]) * (
-                            points[point, axis] - points[other, axis]
-                        )
+                    square = _squared_distance(points, point, other)
                     if square < nearest and points[other, 3] / points[point, 3] > 1:
                         nearest, hosts[point], overlaps[point] = square, other, math.exp(-square / 4)
 
@@ -165,16 +172,17 @@ class _Points:
         return np.empty(self.shape, np.int64), np.empty(self.most, np.int64)
 
 
-def relink(scene: Scene, least: float) -> None:
-    """Rewire the scene's curves, wherever that gains at least `least`."""
+def relink(scene: Scene, least: float, leap: float, check: Callable[[], None]) -> None:
+    """Rewire the scene's curves, wherever that gains at least `least`. `leap` is the search's."""
     curves, rules = scene.curves, scene.rules
-    width = max(np.pi / 2 / rules.turn, 4.0)
+    width = max(min(1.5 * leap, np.pi) / (2 * rules.turn), 4.0)  # no link beyond πδ is worth having
     index = _Points(scene, np.ones(curves.dim), width)
     links = np.arange(len(curves.masses)) + np.array([[1], [-1]])
     links[0, curves.offsets[1:] - 1] = links[1, curves.offsets[:-1]] = -1
     former = links.copy()
 
     def relink_from(frame: int) -> None:
+        check()
         starts, steps = index.starts[frame : frame + _FRAMES_PER_TASK + 2], rules.steps[frame:]
         _relink(index.points, index.order, starts, steps, rules.turn, least, width, *index.scratch(), links)
 
@@ -191,22 +199,18 @@ def relink(scene: Scene, least: float) -> None:
         )
 
 
-def doubles(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+def doubles(scene: Scene, check: Callable[[], None]) -> tuple[np.ndarray, np.ndarray]:
     """Return pairs of curves, hosts and guests, in which the guest mostly shadows its stronger host."""
     curves = scene.curves
     index = _Points(scene, np.maximum(scene.spot.sigma, 0.5), 4 * _NEAR)
     hosts, overlaps = np.full(len(curves.masses), -1), np.zeros(len(curves.masses))
-    parallel_map(
-        lambda frame: _find_hosts(
-            index.points,
-            index.order,
-            index.starts[frame : frame + _FRAMES_PER_TASK + 1],
-            *index.scratch(),
-            hosts,
-            overlaps,
-        ),
-        range(0, curves.frames, _FRAMES_PER_TASK),
-    )
+
+    def find_from(frame: int) -> None:
+        check()
+        starts = index.starts[frame : frame + _FRAMES_PER_TASK + 1]
+        _find_hosts(index.points, index.order, starts, *index.scratch(), hosts, overlaps)
+
+    parallel_map(find_from, range(0, curves.frames, _FRAMES_PER_TASK))
     near, owner, masses = np.flatnonzero(hosts >= 0), curves.curve_of_point, np.abs(curves.masses)
     pairs, pair_of_point = np.unique(owner[hosts[near]] * len(curves) + owner[near], return_inverse=True)
     host, guest = np.divmod(pairs, max(len(curves), 1))

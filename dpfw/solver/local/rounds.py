@@ -34,7 +34,7 @@ class Rounds:
             if not len(self.scene.curves):
                 break
             if self.scene.rules.turn and done % 4 < 2:
-                relink(self.scene, goals.tip)
+                relink(self.scene, goals.tip, self.level.mesh.leap, self.run.check)
             if done % 8 == 1:
                 self._merge(goals)
             if not self._slide(goals) and done > 0:
@@ -53,14 +53,14 @@ class Rounds:
     def _insert(self, goals: Goals) -> None:
         scene, mesh = self.scene, self.level.mesh
         stirred = self._stirred("search") | mesh.shifted  # new nodes may find what the old ones missed
-        found = Search(scene, mesh, self.run.rng, self.spare).candidates(stirred, self.run.check)
+        found = Search(scene, mesh, self.run, self.spare).candidates(stirred)
         fitter = Fitter(scene, goals, self.run.check, found, painted=False)
         scene.curves = Curves.concatenate([scene.curves, fitter.run(np.arange(len(found)), 1).curves])
 
     def _merge(self, goals: Goals) -> None:
         """Offer each double's mass to its host. Sliding alone would hand it over very slowly."""
         free, members = self._stirred_curves("merge").tolist(), []
-        hosts, guests = doubles(self.scene)
+        hosts, guests = doubles(self.scene, self.run.check)
         for host, guest in zip(hosts.tolist(), guests.tolist(), strict=True):
             if free[host] and free[guest]:
                 free[host] = free[guest] = False

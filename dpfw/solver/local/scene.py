@@ -1,9 +1,11 @@
 """The solver's working state: the curves, the residual movie, and where they last changed."""
 
 import math
-from typing import cast
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dpfw.curves import Curves
 from dpfw.fidelities import Quadratic
@@ -17,8 +19,6 @@ from dpfw.solver.local.fitting import BRIGHT
 from dpfw.solver.local.stamps import Canvas
 from dpfw.threads import parallel_map
 
-Triple = tuple[int, int, int]
-
 _SINGLE_CUTOFF = 1e-5  # of the spot's peak; the energy in what is cut is below float32's rounding
 _STRIDE = 0.7  # in units of σ: a point moves no further in one step
 _CELL = 3.0  # in units of σ: spots further apart hardly feel each other
@@ -28,6 +28,12 @@ _BLOCK = 2**21  # pixels handled by one task
 def triple(values: np.ndarray, missing: float) -> np.ndarray:
     """Return (3,) from (axis,), with a value for the axes that the movie lacks."""
     return np.concatenate([values, np.full(3 - len(values), missing, values.dtype)])
+
+
+def as_tuple(values: ArrayLike) -> tuple[Any, Any, Any]:
+    """Return x, y and z as Python numbers, in the form that kernels take."""
+    x, y, z = np.asarray(values).tolist()
+    return x, y, z
 
 
 def lit_half_widths(spot: Spot, cutoff: float) -> np.ndarray:
@@ -58,6 +64,7 @@ class Scene:
         curves: Curves,
         prediction: np.ndarray | None,
         precision: type,
+        check: Callable[[], None],
         caution: float = 1,
     ) -> None:
         """Model the fidelity around the curves' prediction, `caution` times as stiff as it is.
@@ -67,7 +74,7 @@ class Scene:
         self.problem, self.precision = problem, precision
         self.spot, self.penalty = cast(Spot, problem.operator), cast(Transport, problem.penalty)
         self.size = triple(np.array(self.spot.shape[::-1]), 1)
-        self.cell = triple(np.maximum(_CELL * self.spot.sigma, 2.0), 1)
+        self.cell = triple(np.maximum(_CELL * self.spot.sigma, 2.0), 2)  # a missing axis has one cell
         self.changed = np.zeros((problem.frames, *(self.size / self.cell).astype(int)[::-1] + 1), np.int32)
         self.clock = 0
 
@@ -77,11 +84,15 @@ class Scene:
                 (stiffness * problem.data, -1) if np.ndim(stiffness) else (problem.data, -stiffness)
             )
         else:
-            stiffness, gradient, factor = caution * problem.stiffness(prediction), problem.dual(prediction), 1
+            check()
+            stiffness = problem.stiffness(prediction)
+            check()
+            gradient, factor = problem.dual(prediction), 1
+        check()
         weight = float(np.mean(stiffness, dtype=np.float64)) or 1.0
         self.norm = _norm(self.spot)
         self.rent = self.penalty.alpha * float(problem.intervals.mean())
-        self.mass_unit = self.rent / (weight * self.norm**2)
+        self.mass_unit = self.rent / (caution * weight * self.norm**2)
         self.energy_unit = self.rent * self.mass_unit
         self.curves = curves.scaled(1 / self.mass_unit)
         self.rules = self._rules()
@@ -91,9 +102,7 @@ class Scene:
             weights = self._padded(np.broadcast_to(stiffness, problem.data.shape), 1 / weight)
         half = lit_half_widths(self.spot, _SINGLE_CUTOFF if precision is np.float32 else 0.0)
         dual = self._padded(gradient, float(factor) * self.norm / self.rent)
-        self.canvas = Canvas(
-            dual, weights, self._table(half), tuple(self.size.tolist()), tuple(half.tolist())
-        )
+        self.canvas = Canvas(dual, weights, self._table(half), as_tuple(self.size), as_tuple(half))
 
     def result(self) -> Curves:
         """Return the curves in the problem's units."""
@@ -120,7 +129,7 @@ class Scene:
             steps[:, descent.TOLL] = 2 * steps[:, descent.KAPPA]
         steps /= self.rent
         steps[1:-1, descent.REACH] = problem.reach
-        stride = tuple(triple(_STRIDE * np.maximum(self.spot.sigma, 0.4), 1).tolist())
+        stride = as_tuple(triple(_STRIDE * np.maximum(self.spot.sigma, 0.4), 1))
         return Rules(steps, turn, problem.max_speed is not None, problem.dim, stride)
 
     def _table(self, half: np.ndarray) -> np.ndarray:
@@ -141,8 +150,7 @@ class Scene:
         width, height, depth = self.size
         movie = movie.reshape(-1, depth, height, width)
         padded = np.zeros((len(movie), depth, height, width + SPOT_LANES), self.precision)
-        # float32 could not hold the factor of data that is itself near the end of its range.
-        multiplier = self.precision(factor) if 1e-30 < abs(factor) < 1e30 else np.float64(factor)
+        multiplier = np.float64(factor)  # rounded to float32, it would bias the energy
         parallel_map(
             lambda part: np.multiply(movie[part], multiplier, out=padded[part, ..., :width]), self._blocks()
         )
@@ -180,8 +188,9 @@ class Scene:
         mask = self.changed >= clock
         for axis in range(4 - self.problem.dim, 4):
             line = mask.swapaxes(0, axis)
-            line[1:] |= line[:-1]
-            line[:-1] |= line[1:]
+            before = line.copy(order="K")
+            line[1:] |= before[:-1]
+            line[:-1] |= before[1:]
         return mask
 
 

@@ -3,21 +3,23 @@
 import itertools
 import math
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpfw.curves import Curves
 from dpfw.oracles.lanes import SPOT_LANES
+from dpfw.solver.control import Run
 from dpfw.solver.local import descent
-from dpfw.solver.local.scene import Scene, lit_half_widths, triple
+from dpfw.solver.local.scene import Scene, as_tuple, lit_half_widths, triple
 from dpfw.solver.local.sweep import WALL, Axis, Moves, fill_costs, find_seeds, sweep, trace
 from dpfw.threads import parallel_map
 
 _TILE = (4096, 128, 40)  # nodes along each axis of a tile, by the number of axes
 _TILE_FRAMES = 128
 _HALO_FRAMES = 8
+_GLARING = -1.0  # a seed with a lower score is traced even where nothing has changed
+_NODES_PER_TRACE = 2**29  # looked at in one call, at most
 _SIGMA_IN_NODES = 1.1  # on the coarsest grid a spot is at least this wide
 
 
@@ -29,6 +31,7 @@ class Mesh:
         refinement: nodes per step of the coarsest grid, along each axis.
         shifted: whether the grid is shifted at random, or else on pixel centres.
         depth: how far under zero the floor lies, in units of a weak source's own values.
+        credit: the same for constant masses, in units of the rent of one frame.
         leap: the longest move along an axis, in units of δ.
         margin: paths are traced from scores below this. Above zero, it allows for the grid's error.
         cutoff: the spot is cut where it falls to this share of its peak.
@@ -37,6 +40,7 @@ class Mesh:
     refinement: int
     shifted: bool
     depth: float
+    credit: float
     leap: float
     margin: float
     cutoff: float
@@ -61,12 +65,12 @@ def _spans(count: int, length: int, halo: int) -> list[_Span]:
 class Search:
     """One grid over the movie. Curves of constant mass span the movie, so they get a single tile."""
 
-    def __init__(self, scene: Scene, mesh: Mesh, rng: np.random.Generator, spare: threading.local) -> None:
+    def __init__(self, scene: Scene, mesh: Mesh, run: Run, spare: threading.local) -> None:
         """`spare` keeps each thread's volumes from one search to the next."""
-        self.scene, self.mesh, self.spare = scene, mesh, spare
+        self.scene, self.mesh, self.check, self.spare = scene, mesh, run.check, spare
         sigma = scene.spot.sigma
         self.spacing = triple(np.maximum(sigma // _SIGMA_IN_NODES, 1) / mesh.refinement, 1)
-        self.nodes = [self._coordinates(axis, rng) for axis in range(3)]
+        self.nodes = [self._coordinates(axis, run.rng) for axis in range(3)]
         self.dual = scene.canvas.dual.astype(np.float32, copy=False)
         self.half = lit_half_widths(scene.spot, mesh.cutoff)
         self.axes = [self._axis(axis) for axis in range(3)]
@@ -97,22 +101,20 @@ class Search:
         """Return (step, 3) the longest move in nodes."""
         rules = self.scene.rules
         steps = rules.steps[1:-1]
-        if rules.turn:
-            longest = np.full(len(steps), self.mesh.leap / (2 * rules.turn))
-        else:  # a longer move would cost more than a few frames of the brightest source pay
-            brightest = (
-                float(np.abs(self.dual).max())
-                / self.scene.spot.table[:, :, 0, 0].max(axis=2).prod(axis=0).sum()
-                * self.scene.norm
-            )
-            longest = np.sqrt(2 * self.mesh.leap * (brightest + 1) / steps[:, descent.SPRING])
+        # A longer move would cost more than a few frames of the brightest source pay.
+        longest = np.sqrt(2 * self.mesh.leap / steps[:, descent.SPRING])
+        furthest = self.mesh.leap / (2 * rules.turn) if rules.turn else np.inf
+        if furthest > longest.min():
+            peak = self.scene.spot.table[:, :, 0, 0].max(axis=2).prod(axis=0).sum() / self.scene.norm
+            longest *= math.sqrt(1 + float(max(self.dual.max(), -self.dual.min())) / peak)
+        longest = np.minimum(longest, furthest)
         radius = np.maximum(longest[:, None] // self.spacing, 1)
         if rules.limited:  # a limit of under one node per step allows a move every few steps
             travelled = np.cumsum(np.concatenate([[0], steps[:, descent.REACH]]))
             radius = np.minimum(radius, np.diff(travelled[:, None] * (1 + 1e-9) // self.spacing, axis=0))
         return np.minimum(radius, [len(nodes) - 1 for nodes in self.nodes]).astype(np.int64)
 
-    def candidates(self, stirred: np.ndarray, check: Callable[[], None]) -> Curves:
+    def candidates(self, stirred: np.ndarray) -> Curves:
         """Return paths through the cells marked in `stirred`, best first, with rough masses."""
         problem, lengths = self.scene.problem, (2**62, 2**62)
         halos = self.radius.max(axis=0) + 2
@@ -122,7 +124,6 @@ class Search:
         spans += [_spans(len(nodes), lengths[1], halo) for nodes, halo in zip(self.nodes, halos, strict=True)]
 
         def search(task: tuple) -> tuple[Curves, np.ndarray]:
-            check()
             return self._search_tile(task[0], task[1], task[2:], stirred)
 
         found = parallel_map(search, itertools.product(problem.signs, *spans))
@@ -134,7 +135,9 @@ class Search:
             ((nodes[[span.core[0], span.core[-1]]] + 0.5) / cell).astype(int)
             for nodes, span, cell in zip(self.nodes, space, self.scene.cell, strict=True)
         ]
-        region = stirred[time.core.start : time.core.stop, *(slice(a, b + 1) for a, b in cells[::-1])]
+        region = stirred[
+            time.core.start : time.core.stop, *(slice(max(a - 1, 0), b + 2) for a, b in cells[::-1])
+        ]
         busy = time.core.start + np.flatnonzero(region.any(axis=(1, 2, 3)))
         if len(busy) == 0:
             return range(0)
@@ -146,7 +149,9 @@ class Search:
         rules, dim = self.scene.rules, self.scene.problem.dim
         steps = rules.steps[frames.start + 1 : frames.stop]
         radius = self.radius[frames.start : frames.stop - 1]
-        distance = self.spacing[:, None] * np.arange(radius.max() + 1)
+        still = int(radius.max())
+        apart = np.abs(np.arange(-still, still + 1 + SPOT_LANES))
+        distance = self.spacing[:, None] * apart
         if rules.turn:
             kappa = steps[:, descent.KAPPA]
             keep = np.tile(np.cos(np.minimum(distance * rules.turn, np.pi / 2)) ** 2, (len(steps), 1, 1))
@@ -157,15 +162,15 @@ class Search:
             )
         else:
             toll = steps[:, descent.SPRING, None, None] * distance**2 / 2
-            keep, softness, floor = np.ones_like(toll), np.zeros(len(steps)), np.full(len(steps), -WALL)
+            keep, softness = np.ones_like(toll), np.zeros(len(steps))
+            floor = np.full(len(steps), -min(self.mesh.credit, WALL))
+        toll = np.where(apart <= radius[..., None], toll, WALL)
         walls = [int(radius[:, axis].max()) + 1 if axis < dim - 1 else 0 for axis in range(3)]
         extent = np.cumprod([1, *np.add(shape, walls)])
         nodes = int(extent[3] + 3 * SPOT_LANES) // (2 * SPOT_LANES) * 2 * SPOT_LANES
-        stride = tuple(int(extent[axis]) if axis < dim else nodes for axis in range(3))
-        single = np.float32
-        return Moves(
-            single(toll), single(keep), radius, single(softness), single(floor), tuple(shape), stride
-        ), nodes
+        stride = as_tuple([extent[axis] if axis < dim else nodes for axis in range(3)])
+        toll, keep, softness, floor = (part.astype(np.float32) for part in (toll, keep, softness, floor))
+        return Moves(toll, keep, still, radius, softness, floor, as_tuple(shape), stride), nodes
 
     def _volumes(self, frames: int, nodes: int) -> np.ndarray:
         """Return (3, time, node) to work in. Fresh memory would cost as much as the sweep."""
@@ -185,6 +190,7 @@ class Search:
         window = slice(frames.start, frames.stop)
         line = np.zeros(x.start[-1] - x.start[0] + x.count + 3 * SPOT_LANES, np.float32)
         rent, on_pixels = steps[window, descent.RENT].copy(), bool(self.spacing[0] == 1)
+        self.check()
         fill_costs(
             self.dual[window],
             self.scene.canvas.size,
@@ -199,7 +205,9 @@ class Search:
         )
         guard = int((moves.radius * moves.stride).max())
         carried = np.full((2, nodes + 2 * guard), WALL, np.float32)
+        self.check()
         sweep(moves, volumes[0], volumes[1], carried, steps[frames.start, descent.KAPPA], volumes[1, :0])
+        self.check()
         sweep(moves, volumes[0], volumes[2], carried, steps[frames.stop, descent.KAPPA], volumes[1])
         return moves, volumes
 
@@ -228,19 +236,29 @@ class Search:
         seeds = np.empty(volumes[0].size // 2, np.int64)
         seeds = seeds[: find_seeds(volumes[0], moves.stride, self.mesh.margin, seeds)]
         frame, positions, owned = locate(seeds)
-        seeds = seeds[owned & stirred.ravel()[self.scene.cells(frame, positions)]]
         scores = volumes[0].ravel()[seeds]
+        # A source on the shoulder of another had no seed until that one was taken, some way off.
+        wanted = owned & (stirred.ravel()[self.scene.cells(frame, positions)] | (scores < _GLARING))
+        seeds, scores = seeds[wanted], scores[wanted]
         order = np.argsort(scores, kind="stable")
-        lengths, points = (
-            np.zeros(len(seeds), np.int64),
-            np.empty(volumes[0].size // 4 + len(frames), np.int64),
-        )
-        path = np.empty(len(frames), np.int64)
-        trace(moves, volumes, seeds[order], self.mesh.margin, self.mesh.refinement, path, lengths, points)
-
+        lengths, points = self._trace(moves, volumes, seeds[order])
         offsets = np.concatenate([[0], np.cumsum(lengths[lengths > 0])])
-        frame, positions, _ = locate(points[: offsets[-1]])
-        masses = np.full(len(frame), sign)
-        return Curves(problem.frames, frame[offsets[:-1]], offsets, positions, masses), scores[order][
-            lengths > 0
-        ]
+        frame, positions, _ = locate(points)
+        paths = Curves(problem.frames, frame[offsets[:-1]], offsets, positions, np.full(len(frame), sign))
+        return paths, scores[order][lengths > 0]
+
+    def _trace(self, moves: Moves, volumes: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each seed's number of frames, which may be 0, and the paths end to end as flat indices."""
+        mesh, frames = self.mesh, volumes.shape[1]
+        lengths, points = np.zeros(len(seeds), np.int64), np.empty(volumes[0].size // 16 + frames, np.int64)
+        work = np.empty(frames, np.int64), np.empty(SPOT_LANES, np.float32)
+        batch = 1 + _NODES_PER_TRACE // (frames * int(np.prod(2 * moves.radius.max(axis=0) + 1)))
+        used = 0
+        for start in range(0, len(seeds), batch):
+            self.check()
+            part = slice(start, start + batch)
+            trace(
+                moves, volumes, seeds[part], mesh.margin, mesh.refinement, *work, lengths[part], points[used:]
+            )
+            used += lengths[part].sum()
+        return lengths, points[:used]

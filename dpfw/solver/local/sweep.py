@@ -20,6 +20,7 @@ from dpfw.oracles.lanes import (
     greater,
     least,
     lesser,
+    minus,
     over,
     plus,
     store,
@@ -56,7 +57,9 @@ class Moves(NamedTuple):
     """The steps between a tile's frames.
 
     Attributes:
-        toll, keep: (step, axis, distance) float32; a move turns the value w into toll + keep × w.
+        toll, keep: (step, axis, move) float32; a move turns the value w into toll + keep × w.
+            Staying is move number `still`. SPOT_LANES moves follow the longest, and a move that
+            is too long has the toll WALL.
         radius: (step, axis) the longest move, in nodes.
         softness: (step,) 1 / κ, or 0 for constant masses.
         floor: (step,) the least value that is carried over a step.
@@ -66,6 +69,7 @@ class Moves(NamedTuple):
 
     toll: np.ndarray
     keep: np.ndarray
+    still: int
     radius: np.ndarray
     softness: np.ndarray
     floor: np.ndarray
@@ -140,7 +144,7 @@ def _spread(moves: Moves, step: int, carried: np.ndarray, guard: int, nodes: int
         if radius == 0:
             continue
         source, target = row * carried.shape[1] + guard, (1 - row) * carried.shape[1] + guard
-        toll, keep = moves.toll[step, axis], moves.keep[step, axis]
+        toll, keep = moves.toll[step, axis, moves.still :], moves.keep[step, axis, moves.still :]
         for i in range(0, nodes, 2 * SPOT_LANES):
             best, second = load(carried, source + i), load(carried, source + i + SPOT_LANES)
             for k in range(radius):
@@ -210,29 +214,34 @@ def find_seeds(scores: np.ndarray, stride: tuple[int, int, int], threshold: floa
 
 
 @_inner
-def _best_move(moves: Moves, step: int, values: np.ndarray, node: int) -> tuple[int, float]:
+def _best_move(
+    moves: Moves, step: int, values: np.ndarray, node: int, winners: np.ndarray
+) -> tuple[int, float]:
     """Return the node of `values` from which `node` is best reached, and the ratio of √h there to here."""
-    shape, stride, radius = moves.shape, moves.stride, moves.radius[step]
+    shape, stride, radius, still = moves.shape, moves.stride, moves.radius[step], moves.still
     toll, keep, floor, softness = moves.toll[step], moves.keep[step], moves.floor[step], moves.softness[step]
     z, y, x = node // stride[2], node % stride[2] // stride[1], node % stride[1]
-    best, source, ratio = 1e300, node, 0.0
+    right = min(x + radius[0] + 1, shape[0])
+    best, start, row_keep = np.float32(_TAKEN), node, np.float32(1)
     for k in range(max(z - radius[2], 0), min(z + radius[2] + 1, shape[2])):
         for j in range(max(y - radius[1], 0), min(y + radius[1] + 1, shape[1])):
-            row_keep = keep[2, abs(k - z)] * keep[1, abs(j - y)]
-            row_toll = toll[2, abs(k - z)] + keep[2, abs(k - z)] * toll[1, abs(j - y)]
-            for i in range(max(x - radius[0], 0), min(x + radius[0] + 1, shape[0])):
-                other = k * stride[2] + j * stride[1] + i
-                held = max(values[other], floor)
-                share = keep[0, abs(i - x)] / (1 + held * softness)
+            outer_keep = keep[2, still + k - z] * keep[1, still + j - y]
+            outer_toll = toll[2, still + k - z] + keep[2, still + k - z] * toll[1, still + j - y]
+            for i in range(max(x - radius[0], 0), right, SPOT_LANES):
+                value = load(values, k * stride[2] + j * stride[1] + i)
+                held = greater(value, floor)
+                carried = over(held, fma(held, softness, 1.0))
+                arrival = fma(load(keep, still + i - x), carried, load(toll, still + i - x))
                 # On the floor all nodes would tie, and the path would lag behind its source.
-                value = (
-                    row_toll
-                    + row_keep * (toll[0, abs(i - x)] + share * held)
-                    + _LURE * (values[other] - held)
-                )
-                if value < best:
-                    best, source, ratio = value, other, row_keep * share
-    return source, ratio
+                arrival = fma(minus(value, held), _LURE, fma(arrival, outer_keep, outer_toll))
+                if least(arrival) < best:
+                    best, start, row_keep = least(arrival), k * stride[2] + j * stride[1] + i, outer_keep
+                    store(winners, 0, arrival)
+    lane, first = 0, start % stride[1]
+    for other in range(1, min(SPOT_LANES, right - first)):
+        lane = other if winners[other] < winners[lane] else lane
+    share = keep[0, still + first + lane - x] / (1 + max(values[start + lane], floor) * softness)
+    return start + lane, row_keep * share
 
 
 @_entry
@@ -243,6 +252,7 @@ def trace(
     threshold: float,
     clearance: int,
     path: np.ndarray,
+    winners: np.ndarray,
     lengths: np.ndarray,
     points: np.ndarray,
 ) -> None:
@@ -252,6 +262,7 @@ def trace(
         volumes: (3, time, node): the scores, s⁺ and s⁻.
         clearance: how many nodes to each side a path takes for itself.
         path: (time,) integers to work in.
+        winners: (SPOT_LANES,) float32 to work in.
         lengths: (seed,) zeros; receives each path's number of frames.
         points: receives the paths end to end, as flat indices into a volume.
     """
@@ -266,17 +277,14 @@ def trace(
             frame, outward, amplitude = seeds[seed] // nodes, 2 * side - 1, 1.0
             while 0 <= frame + outward < frames and (whole or amplitude > _FADED):
                 node, ratio = _best_move(
-                    moves, frame + side - 1, volumes[1 + side, frame + outward], path[frame]
+                    moves, frame + side - 1, volumes[1 + side, frame + outward], path[frame], winners
                 )
                 frame += outward
                 path[frame], score = node, scores[frame, node]
-                amplitude = (
-                    1.0
-                    if score < min(threshold, 0.0)
-                    else 0.0
-                    if score >= _TAKEN
-                    else min(amplitude * ratio, 1.0)
-                )
+                if score < min(threshold, 0.0):
+                    amplitude = 1.0
+                else:
+                    amplitude = 0.0 if score >= _TAKEN else min(amplitude * ratio, 1.0)
             begin, last = min(begin, frame), max(last, frame)
         lengths[seed] = last + 1 - begin
         for frame in range(begin, last + 1):
