@@ -12,21 +12,21 @@ def inner(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.vdot(_double(first), _double(second)).real)
 
 
-def _double(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.result_type(values, np.float64), copy=False)
-
-
-def squared_distance(
-    first: np.ndarray, second: np.ndarray | float, weights: np.ndarray | float = 1.0
-) -> float:
-    """Return Σ weights |first − second|², a few frames at a time: a movie's temporaries would be large."""
-    first, second, spread = np.broadcast_arrays(first, second, weights)
-    frames, total = max(1, _BLOCK // first[0].size), 0.0
+def squared_distance(first: np.ndarray, second: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
+    """Return Σ weights |first − second|², in blocks, since a movie's temporaries would be large."""
+    frames, total = max(1, _BLOCK * len(first) // first.size), 0.0
     for start in range(0, len(first), frames):
         block = slice(start, start + frames)
         residual = _double(first[block]) - second[block]
-        total += inner(residual, spread[block] * residual)
+        if isinstance(weights, np.ndarray):
+            total += inner(residual, np.broadcast_to(weights, first.shape)[block] * residual)
+        else:
+            total += weights * inner(residual, residual)
     return total
+
+
+def _double(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.promote_types(values.dtype, np.float64), copy=False)
 
 
 class Fidelity(ABC):

@@ -94,7 +94,7 @@ def figures(problem: Problem, curves: Curves) -> dict[str, float]:
     signal = problem.data
     if isinstance(problem.fidelity, Poisson):
         signal = problem.masked(signal - problem.fidelity.background)
-    size = squared_distance(signal, 0.0)
+    size = squared_distance(signal, np.broadcast_to(0.0, signal.shape))
     return {
         "fidelity": problem.misfit(prediction),
         "penalty": float(problem.prices(curves).sum()),
