@@ -16,7 +16,8 @@ class MovieConfig(Section):
     )
     noise: PositiveFloat | None = Field(
         None,
-        description="Standard deviation of a pixel of the darkest background, in counts. Estimated by default.",
+        description="Standard deviation of a pixel of the darkest background, in counts. "
+        "Estimated by default.",
     )
     gain: NonNegativeFloat | None = Field(
         None,
@@ -33,8 +34,8 @@ class MovieConfig(Section):
     )
     step: PositiveFloat | None = Field(
         None,
-        description="Typical step from one frame to the next: its root mean square along one axis, in pixels. "
-        "Estimated by default.",
+        description="Typical step from one frame to the next: its root mean square along one axis, "
+        "in pixels. Estimated by default.",
     )
     sensitivity: float = Field(
         1.0,
@@ -43,6 +44,11 @@ class MovieConfig(Section):
         description="Above 1 finds fainter spots and some false ones; 0.5 needs twice the brightness.",
     )
     max_gap: int = Field(4, ge=0, le=100, description="The most dark frames in a row that a track bridges.")
+    repair: bool = Field(
+        True,
+        description="Leave out hot and dead pixels, one-pixel spikes and constant padding. "
+        "Turn it off for spots narrower than half a pixel.",
+    )
 
     @field_validator("background", mode="before")
     @classmethod

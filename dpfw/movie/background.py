@@ -1,12 +1,13 @@
 """A background that is smooth in space and changes slowly, apart from flicker of the whole frame."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import repeat
 
 import numpy as np
 
 from dpfw.movie.filters import Band, apply_bands, regression_band
-from dpfw.movie.noise import Noise, thinned
+from dpfw.movie.noise import Noise
 from dpfw.movie.points import spot_norm
 
 _MEMORY = 8.0  # frames over which the background's shape is averaged
@@ -15,50 +16,65 @@ _TOLERATED_ERROR = 0.4  # of the background under a spot, in standard deviations
 _SCALE_RATIO = 1.5
 
 
+def _centres(size: int, count: int) -> np.ndarray:
+    """Return the centres of `count` equal cells over an axis of `size` pixels."""
+    return (np.arange(count) + 0.5) * size / count - 0.5
+
+
 @lru_cache(maxsize=64)
-def _axis_bands(size: int, cell: int, scale: float, degree: int) -> tuple[Band, Band, Band]:
-    """Return the bands from pixels to cells, from cells to smooth cells, and from cells to smooth pixels."""
-    pixels = np.arange(size, dtype=np.float64)
-    pitch = size / -(-size // cell)
-    centres = (np.arange(-(-size // cell)) + 0.5) * pitch - 0.5
-    mean = Band(pixels, centres, pitch, lambda d: np.clip((pitch + 1) / 2 - np.abs(d), 0, 1) / pitch)
-    return (
-        mean,
-        regression_band(centres, centres, scale, degree),
-        regression_band(centres, pixels, scale, degree),
+def _averaging(size: int, sources: int, count: int) -> Band:
+    """Return the band from the values of `sources` cells to the means of `count` cells."""
+    fine, pitch = size / sources, size / count
+    return Band(
+        _centres(size, sources),
+        _centres(size, count),
+        pitch,
+        lambda distance: np.clip((pitch + fine) / 2 - np.abs(distance), 0, fine) / pitch,
     )
 
 
+@lru_cache(maxsize=128)
+def _smoothing(size: int, count: int, targets: int, scale: float, degree: int) -> Band:
+    """Return the band from `count` cells to smooth values in `targets` cells."""
+    return regression_band(_centres(size, count), _centres(size, targets), scale, degree)
+
+
 class Cells:
-    """A coarse grid over a frame of shape (z, y, x), for a background of a given scale in x.
+    """A coarse grid over a frame of shape (z, y, x), for a background of a given scale in x."""
 
-    `finest` is the least scale that the grid must be able to hold.
-    """
-
-    def __init__(
-        self, shape: tuple[int, ...], widths: np.ndarray, scale: float, finest: float | None = None
-    ) -> None:
+    def __init__(self, shape: tuple[int, ...], widths: np.ndarray, scale: float) -> None:
         self.shape = shape
-        degree = 0 if scale >= flat_scale(shape) else 2
-        bands = []
-        for size, stretch in zip(shape, widths[::-1] / widths[0], strict=True):
-            cell = int(max(1, min((finest or scale) * stretch / 1.2, size / 8, _LARGEST_CELL)))
-            bands.append(_axis_bands(size, cell, float(scale * stretch), degree))
-        self._mean, self._smooth, self._expand = zip(*bands, strict=True)
+        self._degree = 0 if scale >= flat_scale(shape) else 2
+        self._scales = [float(scale * _on_ladder(stretch)) for stretch in widths[::-1] / widths[0]]
+        self.counts = tuple(
+            -(-size // int(max(1, min(along / 1.2, size / 8, _LARGEST_CELL))))
+            for size, along in zip(shape, self._scales, strict=True)
+        )
+
+    def _averaging(self, sources: tuple[int, ...]) -> list[Band]:
+        return list(map(_averaging, self.shape, sources, self.counts))
+
+    def _smoothing(self, targets: tuple[int, ...]) -> list[Band]:
+        return list(map(_smoothing, self.shape, self.counts, targets, self._scales, repeat(self._degree)))
 
     def means(self, stack: np.ndarray) -> np.ndarray:
-        return apply_bands(stack, self._mean)
+        """Return the cells' means of pixels, or of a finer grid's cells."""
+        return apply_bands(stack, self._averaging(stack.shape[1:]))
 
-    def smooth(self, cells: np.ndarray) -> np.ndarray:
-        return apply_bands(cells, self._smooth)
-
-    def expand(self, cells: np.ndarray) -> np.ndarray:
-        return apply_bands(cells, self._expand)
+    def smooth(self, cells: np.ndarray, targets: tuple[int, ...] | None = None) -> np.ndarray:
+        """Return smooth values in these cells, or in those of a grid with `targets` along each axis."""
+        return apply_bands(cells, self._smoothing(targets or self.counts))
 
     def noise_gain(self) -> np.ndarray:
         """Return (z, y, x) the standard deviation in smooth cells of independent unit noise in pixels."""
-        z, y, x = (a.noise_gain() * b.noise_gain() for a, b in zip(self._mean, self._smooth, strict=True))
+        bands = zip(self._averaging(self.shape), self._smoothing(self.counts), strict=True)
+        z, y, x = (mean.noise_gain() * smooth.noise_gain() for mean, smooth in bands)
         return z[:, None, None] * y[:, None] * x
+
+
+def _on_ladder(value: float) -> float:
+    """Round to a quarter of an octave, so that an estimate that barely moves reuses its filters."""
+    return float(2 ** (np.round(4 * np.log2(value)) / 4))
 
 
 @dataclass(frozen=True)
@@ -69,13 +85,15 @@ class Background:
     cells: np.ndarray
 
     def levels(self, frames: np.ndarray | slice) -> np.ndarray:
-        return self.grid.expand(self.cells[frames])
+        return self.grid.smooth(self.cells[frames], self.grid.shape)
+
+    @cached_property
+    def _smooth(self) -> np.ndarray:
+        return self.grid.smooth(self.cells)
 
     def at(self, frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Return the level at positions (point, axis), interpolated between cells."""
-        smooth = self.__dict__.get("_smooth")
-        if smooth is None:
-            smooth = self.__dict__["_smooth"] = self.grid.smooth(self.cells)
+        smooth = self._smooth
         corners = [(frames * smooth[0].size, np.ones(len(frames)))]
         for axis in range(positions.shape[1]):
             count, stride = smooth.shape[3 - axis], int(np.prod(smooth.shape[4 - axis :]))
@@ -94,7 +112,7 @@ def flat_scale(shape: tuple[int, ...]) -> float:
 
 def finest_scale(shape: tuple[int, ...], widths: np.ndarray) -> float:
     """Return the least scale at which a background can still be told from a spot that stays put."""
-    scale = float(widths[0]) * (2.5 if shape[1] > 1 else 5.0)
+    scale = _on_ladder(widths[0] * (2.5 if shape[1] > 1 else 5.0))
     return scale if 4 * scale < max(shape) else flat_scale(shape)
 
 
@@ -136,11 +154,11 @@ def choose_scale(
     detail = grid.smooth(cells)
     norm = spot_norm(widths, np.array(shape[::-1]))
     tolerance = noise.deviation(detail) * (_TOLERATED_ERROR * norm + 2.5 * averaging * grid.noise_gain())
-    scale = finest
+    scale, ceiling = finest, detail + tolerance
     while scale < flat:
         wider = scale * _SCALE_RATIO if scale < flat / 6 else flat
-        hollows = (detail - Cells(shape, widths, wider, finest).smooth(cells)) / tolerance
-        if np.quantile(thinned(hollows, 50_000), 0.02) < -1:
+        coarse = Cells(shape, widths, wider)
+        if np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling) > 0.02:
             return max(finest, scale / _SCALE_RATIO)
         scale = wider
     return flat

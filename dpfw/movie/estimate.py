@@ -6,10 +6,11 @@ import numpy as np
 
 from dpfw.config.schema import Config
 from dpfw.movie.background import Background, Cells, choose_scale, finest_scale, flat_scale
+from dpfw.movie.batches import thinned
 from dpfw.movie.filters import blur, peaks
 from dpfw.movie.footage import Footage
 from dpfw.movie.motion import typical_step
-from dpfw.movie.noise import Noise, estimate_noise, lower_spread, thinned
+from dpfw.movie.noise import Noise, estimate_noise, lower_spread
 from dpfw.movie.points import sampled_widths, sigma_of
 from dpfw.movie.survey import Survey, constant_background, z_scores
 from dpfw.threads import parallel_map
@@ -128,8 +129,10 @@ def _update_background(survey: Survey, config: Config, noise: Noise, afresh: boo
     cells = survey.steady(survey.under_spots(grid, noise) if afresh else survey.spotless_cells(grid), grid)
     if scale is None:
         scale = choose_scale(cells, float(survey.in_time.noise_gain().mean()), shape, widths, noise)
-    survey.set_background(Background(Cells(shape, widths, scale or finest, finest), cells))
-    return scale or finest
+        grid = Cells(shape, widths, scale)
+        cells = grid.means(cells)
+    survey.set_background(Background(grid, cells))
+    return scale
 
 
 def _pixel_noise(survey: Survey, config: Config) -> Noise:
@@ -145,7 +148,7 @@ def _clutter(survey: Survey, noise: Noise) -> float:
 
 
 def _persistence(survey: Survey, noise: Noise) -> float:
-    """Return a factor for clutter that stays from frame to frame, and so does not average out along a track."""
+    """Return a factor for clutter that stays from frame to frame, and so does not average out in a track."""
     count = max(2, 600_000 // survey.footage.pixels)
     scores = survey.scores(noise, slice(count))
     if len(scores) < 2:

@@ -63,11 +63,14 @@ def regression_band(sources: np.ndarray, targets: np.ndarray, scale: float, degr
     def weigh(distance: np.ndarray) -> np.ndarray:
         u = distance / scale
         window = np.exp(-(u**2 - (u**2).min(axis=1, keepdims=True)) / 2)
-        powers = u[..., None] ** np.arange(degree + 1)
-        weighted = (powers * window[..., None]).swapaxes(1, 2)
+        terms = [window]
+        for _ in range(2 * degree):
+            terms.append(terms[-1] * u)
+        moments, powers = np.stack([term.sum(axis=1) for term in terms], axis=1), np.arange(degree + 1)
         # The ridge lowers the degree where too few sources are near.
-        ridge = np.diag([0, 1e-4, 1e-4][: degree + 1]) * window.sum(axis=1)[:, None, None]
-        return np.linalg.solve(weighted @ powers + ridge, weighted)[:, 0]
+        ridge = np.diag([0, 1e-4, 1e-4][: degree + 1]) * moments[:, :1, None]
+        factors = np.linalg.inv(moments[:, powers[:, None] + powers] + ridge)[:, 0]
+        return sum(factors[:, power, None] * terms[power] for power in powers)
 
     widest_gap = np.diff(np.r_[min(targets[0], sources[0]), sources, max(targets[-1], sources[-1])]).max()
     return Band(sources, targets, max(4 * scale, widest_gap), weigh)

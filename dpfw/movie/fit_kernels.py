@@ -19,7 +19,7 @@ _SETTLED = 0.02  # a fall in the cost that is too small to go on for
 
 @inner_kernel
 def _place(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray, sums: np.ndarray) -> None:
-    """Fill `bells[axis]` with the profile over the pixels `box[axis]`, and `sums[axis, k]` with Σ profile² uᵏ."""
+    """Fill `bells[axis]` with the profile over the pixels `box[axis]`, and `sums[axis]` with its moments."""
     for axis in range(3):
         size, centre, width = frame.shape[2 - axis], point["position"][axis], point["width"][axis]
         low, count, u, value, ratio, bend = 0, 1, 0.0, 1.0, 1.0, 1.0
@@ -151,7 +151,7 @@ def _fit(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray, 
 def _neighbours(points: np.ndarray, index: int, group: np.ndarray) -> int:
     """Put the points that overlap this one in `group`, and return their number."""
     point, count = points[index], 0
-    point["crowding"], reach = 0.0, (_NEAR + 2) * point["width"][0]
+    point["crowding"], point["glare"], reach = 0.0, 0.0, (_NEAR + 4) * point["width"][0]
     for direction in range(-1, 2, 2):
         other = index + direction
         while 0 <= other < len(points) and count < MOST_NEIGHBOURS:
@@ -162,6 +162,8 @@ def _neighbours(points: np.ndarray, index: int, group: np.ndarray) -> int:
             for axis in range(3):
                 width = (beside["width"][axis] + point["width"][axis]) / 2
                 distance += ((beside["position"][axis] - point["position"][axis]) / width) ** 2
+            if distance < (_NEAR + 4) ** 2 and beside["task"] < TRY and beside["mass"] > point["mass"]:
+                point["glare"] = max(point["glare"], beside["mass"] * math.exp(-0.7 * math.sqrt(distance)))
             if distance < _NEAR**2 and beside["task"] < TRY:
                 group[count] = other
                 count += 1
@@ -198,6 +200,18 @@ def _draw(
 ) -> None:
     _place(frame, point, bells, box, sums)
     _add(frame, times * point["sign"] * point["mass"], bells, box)
+
+
+@inner_kernel
+def _assess(point: np.void) -> None:
+    """Set how far the point's own frame can be trusted about its position."""
+    lit = min(max(point["seen_mass"] / (point["mass"] + 1e-30), 0.0), 1.0) * (1.05 - point["crowding"])
+    for axis in range(3):
+        width, position = point["width"][axis], point["position"][axis]
+        point["error"][axis] = 1 / (point["precision"][axis] * lit + 1 / (9 * width * width))
+        point["seen_position"][axis] = min(
+            max(point["seen_position"][axis], position - width), position + width
+        )
 
 
 @bare_kernel
@@ -246,6 +260,10 @@ def fit_points(
                 point["task"] = REST
         for member in range(count):
             points[group[member]]["weight"] = saved[len(saved) - 1 - member]["weight"]
+    for index in range(len(points)):
+        if points[index]["task"] == FIT:
+            points[index]["task"] = REST
+        _assess(points[index])
 
 
 @bare_kernel

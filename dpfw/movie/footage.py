@@ -1,40 +1,28 @@
 """A movie in a form that does not depend on its camera's units."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 
 from dpfw.errors import InputError
+from dpfw.movie import defects
+from dpfw.movie.batches import map_batches
 from dpfw.movie.filters import blur
-from dpfw.threads import parallel_map
-
-Value = TypeVar("Value")
-
-_BATCH_PIXELS = 300_000  # a batch of frames fits in the processor's cache
-
-
-def map_batches(function: Callable[[slice], Value], frames: int, pixels: int) -> list[Value]:
-    """Call `function` on runs of frames of `pixels` pixels each, on the thread pool."""
-    size = max(1, _BATCH_PIXELS // pixels)
-    return parallel_map(
-        function, [slice(start, min(start + size, frames)) for start in range(0, frames, size)]
-    )
 
 
 class Footage:
     """A movie whose levels run from 0 to 1, with bright spots, always indexed (frame, z, y, x).
 
     Attributes:
-        counts: the movie as it was given.
+        counts: the movie as it was given, apart from repaired pixels.
         dim: the number of space axes that it came with.
         origin, scale: counts = origin + scale × level. The scale is negative for dark spots.
-        missing: a mask of the pixels that are NaN or have no weight, or None.
+        missing: a mask of the pixels that are NaN, have no weight or are padding, or None.
         blank: a mask of the frames in which all pixels are equal.
         live: indices of the other frames.
+        padded: whether the lowest value was found to be padding.
+        hot, struck: how many pixels were repaired in every frame, and in single frames.
     """
 
-    def __init__(self, movie: np.ndarray, invert: bool, weights: np.ndarray | None = None) -> None:
+    def __init__(self, movie: np.ndarray, invert: bool, weights: np.ndarray | None, repair: bool) -> None:
         if not 2 <= movie.ndim <= 4:
             raise InputError(
                 f"a movie has the axes (time, [z,] [y,] x), but the data's shape is {movie.shape}"
@@ -42,19 +30,37 @@ class Footage:
         self.dim = movie.ndim - 1
         self.shape = (1,) * (3 - self.dim) + movie.shape[1:]
         self.pixels = int(np.prod(self.shape))
-        self.counts = movie.reshape(len(movie), *self.shape)
+        self.counts = np.ascontiguousarray(movie).reshape(len(movie), *self.shape)
         self.missing = self._find_missing(weights)
-        known = self.counts if self.missing is None else np.where(self.missing, np.nan, self.counts)
-        lows = np.fmin.reduce(known.reshape(len(movie), -1), axis=1).astype(np.float64)
-        highs = np.fmax.reduce(known.reshape(len(movie), -1), axis=1).astype(np.float64)
+        low, high = self._survey_range()
+        self.padded = repair and len(self.live) > 0 and defects.is_padded(self.counts, self.live, low)
+        if self.padded:
+            self.missing = (self.counts == low) | (False if self.missing is None else self.missing)
+        hot, struck = defects.spikes(self.counts, self.live if repair else self.live[:0])
+        self.hot, self.struck = len(hot), len(struck)
+        if self.hot or self.struck:
+            self.counts = defects.repaired(self.counts, hot, struck)
+            self.missing = self._find_missing(None if self.missing is None else ~self.missing)
+        if self.padded or self.hot or self.struck:
+            low, high = self._survey_range()
+        self.origin = high if invert else low
+        self.scale = (high - low or 1.0) * (-1 if invert else 1)
+
+    def _survey_range(self) -> tuple[float, float]:
+        """Tell the live frames from the blank ones, and return the lowest and highest count."""
+
+        def extremes(run: slice) -> np.ndarray:
+            known = self.counts[run]
+            known = known if self.missing is None else np.where(self.missing[run], np.nan, known)
+            return np.array([way.reduce(known, axis=(1, 2, 3)) for way in (np.fmin, np.fmax)], np.float64)
+
+        lows, highs = np.hstack(map_batches(extremes, len(self), self.pixels // 8 + 1))
         self.blank = ~(highs > lows)
         self.live = np.flatnonzero(~self.blank)
         spanned = self.live if len(self.live) else np.flatnonzero(highs == lows)
         if not len(spanned):
             raise InputError("every measurement is NaN or has the weight 0")
-        low, high = float(lows[spanned].min()), float(highs[spanned].max())
-        self.origin = high if invert else low
-        self.scale = (high - low or 1.0) * (-1 if invert else 1)
+        return float(lows[spanned].min()), float(highs[spanned].max())
 
     def _find_missing(self, weights: np.ndarray | None) -> np.ndarray | None:
         missing = np.isnan(self.counts) if self.counts.dtype.kind == "f" else None

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from dpfw.jit import bare_kernel, inner_kernel
+from dpfw.movie.points import TRY
 
 STATE = np.dtype(
     [
@@ -28,6 +29,7 @@ STATE = np.dtype(
 MODEL = np.dtype(
     [
         ("dim", np.int64),
+        ("extent", np.float64, 3),  # pixels along x, y and z
         ("diffusion", np.float64, 3),  # variance of the random step
         ("drift", np.float64, 3),  # variance of the velocity
         ("persistence", np.float64),  # of the velocity, from one frame to the next
@@ -42,7 +44,7 @@ MODEL = np.dtype(
     ]
 )
 
-DARK_FRAME = 0.5  # cost of each further frame of a gap
+_DARK_FRAME = 0.5  # cost of each further frame of a gap
 _FORGETTING = 0.9
 _FADING = 0.03**2  # relative variance of a lasting change in mass, per frame
 _ODD_MASS = 0.02  # chance of a mass that has nothing to do with the last
@@ -137,34 +139,43 @@ def _mass_odds(state: np.void, point: np.void, model: np.void) -> float:
     )
 
 
-@bare_kernel
-def forecast(
-    points: np.ndarray,
-    order: np.ndarray,
-    clock: np.ndarray,
-    models: np.ndarray,
-    states: np.ndarray,
-    result: np.ndarray,
-) -> None:
-    """Put in result[:, i] what the points before i in its track expect: position, precision, and log density.
+@inner_kernel
+def _gap_cost(dark_frames: int, model: np.void) -> float:
+    return model["blink"] + _DARK_FRAME * (dark_frames - 1) if dark_frames else 0.0
 
-    `order` lists each track's points in turn, forwards or backwards in time. A point without a
-    precision is passed over. `models` holds one model, and `states` is scratch.
+
+@bare_kernel
+def anchor(
+    points: np.ndarray, order: np.ndarray, clock: np.ndarray, models: np.ndarray, states: np.ndarray
+) -> None:
+    """Pull each point towards where the rest of its track expects it, and put the candidates there.
+
+    `order` lists each track's points in turn. `models` holds one model, and `states` is scratch.
     """
     model, state, track = models[0], states[0], -1
-    for index in order:
-        point = points[index]
-        if point["track"] != track:
-            if point["mass_precision"] > 0:
+    for turn in range(2 * len(order)):
+        forwards = turn < len(order)
+        point = points[order[turn if forwards else 2 * len(order) - 1 - turn]]
+        if forwards:
+            for a in range(3):
+                point["anchor"][a], point["pull"][a] = point["position"][a], 1e-3 / point["width"][a] ** 2
+        if point["track"] != track or turn == len(order):
+            track = -1
+            if point["task"] != TRY:
                 _begin(state, point, clock[point["frame"]], model)
                 track = point["track"]
-            continue
-        _advance(state, clock[point["frame"]], model)
-        for a in range(model["dim"]):
-            result[0, index, a], result[1, index, a] = state["position"][a], 1 / state["xx"][a]
-        if point["mass_precision"] > 0:
-            result[2, index, 0] = _step_odds(state, point, model)
-            _absorb(state, point, model)
+        else:
+            _advance(state, clock[point["frame"]], model)
+            for a in range(model["dim"]):
+                point["pull"][a] += 1 / state["xx"][a]
+                point["anchor"][a] += (state["position"][a] - point["anchor"][a]) / (
+                    state["xx"][a] * point["pull"][a]
+                )
+            if point["task"] != TRY:
+                _absorb(state, point, model)
+        if point["task"] == TRY and not forwards:
+            for a in range(model["dim"]):
+                point["position"][a] = min(max(point["anchor"][a], -0.5), model["extent"][a] - 0.5)
 
 
 @inner_kernel
@@ -179,10 +190,10 @@ def _offer(
     rivals: np.ndarray,
     worth: np.ndarray,
 ) -> None:
-    """Fill `rivals` and `worth` with the best links from a track's end to the points low:high of one frame."""
+    """Fill `rivals` and `worth` with the best links from a track's end to one frame's points low:high."""
     last = points[end]
     gap = abs(points[low]["frame"] - last["frame"]) - 1
-    budget = model["birth"] + model["death"] - (model["blink"] + DARK_FRAME * (gap - 1) if gap else 0.0)
+    budget = model["birth"] + model["death"] - _gap_cost(gap, model)
     tail = model["tail"] + state["steps"] / 4
     variance = state["xx"][0] + last["width"][0] ** 2 / 8
     reach = math.sqrt(
@@ -283,25 +294,54 @@ def link(
                 _absorb(states[index], point, model)
 
 
-@bare_kernel
-def best_stretches(
-    opening: np.ndarray, continuing: np.ndarray, paths: np.ndarray, labels: np.ndarray
-) -> None:
-    """Choose the runs of consecutive points with the highest total score.
+@inner_kernel
+def _own_evidence(point: np.void, model: np.void) -> float:
+    """Return the point's evidence without its pull, since the filter prices each step, over all positions."""
+    freed = 0.0
+    for a in range(model["dim"]):
+        position, error = point["position"][a], point["error"][a]
+        freed += point["pull"][a] * (position - point["anchor"][a]) ** 2
+        freed += (position - point["seen_position"][a]) ** 2 / error + math.log(2 * math.pi * error)
+    # No single frame may outweigh the margin many times over, so that sums stay exact.
+    return min(point["evidence"] + freed / 2, 1e3)
 
-    A run scores `opening` at its first point and `continuing` at the others. Each point gets
-    its run's last index as a label, or −1. `paths` is scratch, (point, 2) bool.
+
+@bare_kernel
+def cut(
+    points: np.ndarray,
+    order: np.ndarray,
+    clock: np.ndarray,
+    models: np.ndarray,
+    states: np.ndarray,
+    margin: float,
+    leniency: float,
+    paths: np.ndarray,
+) -> None:
+    """Cut the tracks down to their stretches that beat chance by `margin`. Other points get the track −1.
+
+    A stretch scores the log-likelihood ratio of the frames with it against those without, with its
+    positions integrated out, plus `leniency` for each point. `paths` is scratch, (len(order), 2) bool.
     """
-    inside, closed = -1e30, 0.0  # the best totals with the last point in a run, and in any case
-    for index in range(len(labels)):
-        paths[index, 0] = closed + opening[index] > inside + continuing[index]
-        inside = max(closed + opening[index], inside + continuing[index])
-        paths[index, 1] = inside > closed
+    model, state, track, frame = models[0], states[0], -1, 0
+    inside, closed = -1e30, 0.0  # the best totals with the last point in a stretch, and in any case
+    for turn in range(len(order)):
+        point = points[order[turn]]
+        if point["track"] != track:
+            _begin(state, point, clock[point["frame"]], model)
+            inside, closed, track = -1e30, 0.0, point["track"]
+        else:
+            _advance(state, clock[point["frame"]], model)
+            inside += _step_odds(state, point, model) - _gap_cost(point["frame"] - frame - 1, model)
+            _absorb(state, point, model)
+        opening, frame = closed - model["birth"] - model["death"] - margin, point["frame"]
+        paths[turn, 0] = opening > inside
+        inside = max(opening, inside) + _own_evidence(point, model) + leniency
+        paths[turn, 1] = inside > closed
         closed = max(closed, inside)
     label = -1
-    for index in range(len(labels) - 1, -1, -1):
-        if label < 0 and paths[index, 1]:
-            label = index
-        labels[index] = label
-        if paths[index, 0]:
+    for turn in range(len(order) - 1, -1, -1):
+        if label < 0 and paths[turn, 1]:
+            label = order[turn]
+        points[order[turn]]["track"] = label
+        if paths[turn, 0]:
             label = -1

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfw.config.movie import MovieConfig
+from dpfw.movie.batches import map_batches, thinned
 from dpfw.movie.footage import Footage
 
 _BINS = 24
@@ -46,16 +47,14 @@ class Noise:
         }
 
     def variance(self, level: np.ndarray) -> np.ndarray:
-        return np.maximum(self.intercept + self.slope * level, self.floor**2)
+        variance = np.asarray(self.slope * level)
+        variance += self.intercept
+        return np.maximum(variance, self.floor**2, out=variance)
 
     def deviation(self, level: np.ndarray) -> np.ndarray:
         """Return the standard deviation of the matched filter's output on this background."""
-        return self.clutter * np.sqrt(self.variance(level))
-
-
-def thinned(values: np.ndarray, most: int = _MOST_SAMPLES) -> np.ndarray:
-    """Return at most about this many of the values, evenly spread."""
-    return values.ravel()[:: values.size // most | 1]
+        variance = self.variance(level)
+        return np.multiply(np.sqrt(variance, out=variance), self.clutter, out=variance)
 
 
 def lower_spread(values: np.ndarray, signed: bool = False) -> float:
@@ -75,7 +74,7 @@ def _roughness(stack: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.
         if stack.shape[axis] > 1:
             a, b = ((slice(None),) * axis + (part,) for part in (slice(0, -1, 2), slice(1, None, 2)))
             stack, residual = (stack[a] + stack[b]) / 2, (residual[a] - residual[b]) * np.float32(0.5**0.5)
-    level, square = thinned(stack), thinned(residual) ** 2
+    level, square = stack.ravel(), residual.ravel() ** 2
     known = np.isfinite(square)
     return level[known].astype(np.float64), square[known].astype(np.float64)
 
@@ -111,7 +110,8 @@ def estimate_noise(
     stack: np.ndarray, residual: np.ndarray, background: np.ndarray, footage: Footage, known: MovieConfig
 ) -> Noise:
     """Fit the pixels' noise, keeping what the config gives. The residual is NaN at missing pixels."""
-    level, square = _roughness(stack, residual)
+    parts = map_batches(lambda run: _roughness(stack[run], residual[run]), len(stack), footage.pixels)
+    level, square = (thinned(np.concatenate(part), _MOST_SAMPLES) for part in zip(*parts, strict=True))
     if not square.any():
         level, square = np.zeros(1), np.full(1, _LEAST_NOISE**2)
     level, variance, counts = _binned(level, square)

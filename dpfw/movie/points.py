@@ -1,6 +1,10 @@
 """The table of fitted spots: one record for each spot in each frame."""
 
+from collections.abc import Callable
+
 import numpy as np
+
+from dpfw.threads import parallel_map
 
 POINT = np.dtype(
     [
@@ -28,6 +32,7 @@ POINT = np.dtype(
         ("seen_mass", np.float64),
         ("mass_precision", np.float64),
         ("crowding", np.float64),  # 0 when alone, 1 on top of another spot
+        ("glare", np.float64),  # the largest mass × exp(−0.7 × widths away) of a brighter neighbour
         ("gain", np.float64),  # log-likelihood ratio against its absence, less what the pulls cost
         ("evidence", np.float64),  # the same, when its neighbours may take its place
     ],
@@ -42,6 +47,7 @@ TRY = 3  # like WEIGH, for a point that the residual does not hold yet
 GONE = 4
 
 _PIXEL_VARIANCE = 1 / 12
+_RUN = 6000  # points that a thread takes at a time
 
 
 def sampled_widths(sigma: float, sigma_z: float) -> np.ndarray:
@@ -75,14 +81,33 @@ def joined(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(POINT)
 
 
+def in_runs(function: Callable[[slice], None], groups: np.ndarray) -> None:
+    """Call `function` on runs of rows, on the thread pool. No run splits a value of sorted `groups`."""
+    count = 2 * (len(groups) // (2 * _RUN)) or 1
+    cuts = np.searchsorted(groups, groups[len(groups) * np.arange(1, count) // count])
+    parallel_map(function, map(slice, [0, *cuts], [*cuts, len(groups)]))
+
+
+def gathered(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return `points[rows]`, faster."""
+    result = np.empty(len(rows), POINT)
+    source, target = (table.view(np.int64).reshape(-1, POINT.itemsize // 8) for table in (points, result))
+
+    def copy(run: slice) -> None:
+        np.take(source, rows[run], axis=0, out=target[run], mode="clip")
+
+    in_runs(copy, np.arange(len(rows)))
+    return result
+
+
 def chosen(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return `points[mask]`, faster."""
-    return np.take(points, np.flatnonzero(mask))
+    return gathered(points, np.flatnonzero(mask))
 
 
 def raster_order(points: np.ndarray) -> np.ndarray:
     """Return the order by frame and then x, which the search for neighbours needs."""
-    x = points["position"][:, 0]
+    x = points["position"][:, 0].copy()
     return np.argsort(points["frame"] * (np.ptp(x) + 1 if len(x) else 1) + x, kind="stable")
 
 

@@ -11,9 +11,10 @@ from dpfw.curves import Curves
 from dpfw.dataset import Dataset
 from dpfw.errors import InputError, notices
 from dpfw.movie.background import Background
+from dpfw.movie.batches import map_batches, thinned
 from dpfw.movie.estimate import estimate, given_background, widths_of
-from dpfw.movie.footage import Footage, map_batches
-from dpfw.movie.noise import Noise, thinned
+from dpfw.movie.footage import Footage
+from dpfw.movie.noise import Noise
 from dpfw.movie.points import spot_norm
 from dpfw.movie.prices import default_prices
 from dpfw.movie.survey import constant_background, fit_background
@@ -22,6 +23,7 @@ from dpfw.operators.spot import Spot
 from dpfw.problem import Problem
 
 _HUBER_THRESHOLD = 3.0  # standard deviations of the noise
+_LEAST_PHOTONS = 0.01  # a Poisson background must be positive
 _DOUBLE_PIXELS = 2**24  # up to this size, a movie that is fitted in counts is held in double precision
 
 
@@ -60,7 +62,9 @@ class Scene:
     def whitened(self, run: slice) -> np.ndarray:
         """Return these frames scaled so that a source's mass is its z-score."""
         background = self.background.levels(run)
-        return self.signal(run, background) * self.norm / self.noise.deviation(background)
+        signal = self.signal(run, background)
+        signal *= self.norm
+        return np.divide(signal, self.noise.deviation(background), out=signal)
 
     def background_counts(self, run: slice) -> np.ndarray:
         return self.footage.origin + self.footage.scale * self.background.levels(run).astype(np.float64)
@@ -129,7 +133,7 @@ def prepare(data: Dataset, config: Config) -> PreparedMovie:
     if config.fidelity.kind == "poisson" and config.data.invert:
         raise InputError("fidelity.kind poisson cannot use data.invert: for dark spots set penalty.signed")
     movie = np.asarray(data.measurements)
-    footage = Footage(movie, config.data.invert, data.weights)
+    footage = Footage(movie, config.data.invert, data.weights, config.movie.repair and _is_whitened(config))
     if config.operator.sigma is not None:  # refuse an absurd width before anything is sized by it
         _operator(config.filled("operator", sigma_z=config.operator.sigma_z or 1.0), footage)
     given, config = config, estimate(footage, config)
@@ -137,6 +141,7 @@ def prepare(data: Dataset, config: Config) -> PreparedMovie:
     scene = Scene(footage, _background(footage, config, noise, widths), noise, widths)
     config = _with_prices(config, scene, _usual_interval(data.time))
     _announce(given, config, footage.dim)
+    _announce_repairs(footage)
     measurements, posed = _measurements(scene, config)
     measurements = measurements.reshape(movie.shape)
     if footage.missing is not None and movie.dtype.kind == "f":
@@ -189,15 +194,12 @@ def _with_prices(config: Config, scene: Scene, interval: float) -> Config:
         unit = deviation * scene.norm * (1 / footage.counts.size if weight == "mean" else weight)
         if fidelity.kind == "poisson":
             unit /= max(footage.origin + footage.scale * level, _LEAST_PHOTONS)
-    alpha, beta, delta = default_prices(config, footage.dim)
+    alpha, beta, delta = default_prices(config)
     prices = {"alpha": alpha * unit / interval, "beta": beta * unit * interval, "delta": delta}
     keys = {"wfr": ("alpha", "beta", "delta"), "bb": ("alpha", "beta")}.get(config.penalty.kind, ())
     return config.filled(
         "penalty", **{key: prices[key] for key in keys if getattr(config.penalty, key) is None}
     )
-
-
-_LEAST_PHOTONS = 0.01
 
 
 def _measurements(scene: Scene, config: Config) -> tuple[np.ndarray, Config]:
@@ -224,6 +226,16 @@ def _measurements(scene: Scene, config: Config) -> tuple[np.ndarray, Config]:
     return scene.fill(
         dtype, lambda run: np.sign(footage.scale) * (footage.counts[run] - np.float64(level))
     ), config
+
+
+def _announce_repairs(footage: Footage) -> None:
+    repairs = {
+        f"{footage.hot} hot or dead pixels": footage.hot,
+        f"{footage.struck} one-pixel spikes": footage.struck,
+        "the padding around the image": footage.padded,
+    }
+    if found := [what for what, count in repairs.items() if count]:
+        notices.info(f"left out {', '.join(found)} (movie.repair = true)")
 
 
 def _announce(given: Config, filled: Config, dim: int) -> None:

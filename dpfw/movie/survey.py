@@ -7,9 +7,10 @@ import numpy as np
 
 from dpfw.movie import fitting
 from dpfw.movie.background import Background, Cells, flicker, time_band
+from dpfw.movie.batches import map_batches, thinned
 from dpfw.movie.filters import matched_filter, peaks
-from dpfw.movie.footage import Footage, map_batches
-from dpfw.movie.noise import Noise, thinned
+from dpfw.movie.footage import Footage
+from dpfw.movie.noise import Noise
 from dpfw.movie.points import FIT, chosen, joined, new_points, spot_norm
 
 _FOUND, _LOST = 4.0, 3.0  # z-scores at which a spot is taken up, and dropped again
@@ -90,11 +91,14 @@ class Survey:
             parts.append(new_points(frame + run.start, np.stack(pixel[::-1], axis=1), self.widths))
             parts[-1]["sign"] = sign
         points = joined(*parts)
-        x, y, z = np.clip(np.rint(points["position"]), 0, self.footage.extent - 1).astype(np.int64).T
-        points["weight"] = noise.deviation(self.background[points["frame"], z, y, x]) ** -2
-        points["task"], points["anchor"], points["pull"] = FIT, points["position"], self.widths**-2
-        points["usual_width"], points["width_pull"] = self.widths, width_pull
-        points = fitting.fit(self.residual, points)
+
+        def brief(rows: np.ndarray) -> None:
+            x, y, z = np.clip(np.rint(rows["position"]), 0, self.footage.extent - 1).astype(np.int64).T
+            rows["weight"] = noise.deviation(self.background[rows["frame"], z, y, x]) ** -2
+            rows["task"], rows["anchor"], rows["pull"] = FIT, rows["position"], self.widths**-2
+            rows["usual_width"], rows["width_pull"] = self.widths, width_pull
+
+        points = fitting.fit(self.residual, points, brief)
         if self.footage.missing is not None:
             self.residual[run][self.footage.missing[self.frames[run]]] = 0
         return fitting.keep(self.residual, points, z_scores(points) > _LOST)
@@ -111,8 +115,7 @@ def z_scores(points: np.ndarray) -> np.ndarray:
 
 def constant_background(footage: Footage, widths: np.ndarray, level: float, frames: int) -> Background:
     grid = Cells(footage.shape, widths, 1e9)
-    shape = grid.means(np.zeros((1, *footage.shape), np.float32)).shape[1:]
-    return Background(grid, np.full((frames, *shape), level, np.float32))
+    return Background(grid, np.full((frames, *grid.counts), level, np.float32))
 
 
 def fit_background(

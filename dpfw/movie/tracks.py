@@ -1,5 +1,6 @@
 """Turn the solver's curves into tracks, one for each source, and refit them without shrinkage."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,17 +11,22 @@ from dpfw.movie import fitting, linking, motion
 from dpfw.movie.background import Background
 from dpfw.movie.footage import Footage
 from dpfw.movie.noise import Noise
-from dpfw.movie.points import FIT, REST, TRY, WEIGH, chosen, close_pairs, new_points, spot_norm
+from dpfw.movie.points import FIT, GONE, REST, TRY, WEIGH, chosen, close_pairs, new_points, spot_norm
 from dpfw.movie.survey import z_scores
 
 _MERGE_RADIUS = 1.2  # in widths
 _FAINTEST = 0.05  # z-score of a curve's point that is worth a look
 _SPLIT_EVIDENCE = 4.0  # for two spots rather than one, before tracks can tell
-_ROUNDS = 6
+_ROUNDS = 5
 _MARGIN = 4.0  # by which a track's log-likelihood ratio must beat chance
+# Credit for each point. A faint spot's likelihood has more peaks than the one that is fitted, so its
+# evidence is understated, and most of all while its track is still growing.
+_LENIENCY, _FINAL_LENIENCY = 1.25, 0.5
 _CERTAIN = 25.0  # evidence that needs no second look
-_KEEP = -3.0
-_MISMATCH = 0.25
+_KEEP = -3.0  # evidence at which a point stays until its track has been judged as a whole
+_MISMATCH = 0.25  # share of a spot that a Gaussian misses, for each unit of spread in log width
+_GLARE, _GLARE_PER_SPREAD = 0.6, 14.0  # a point is outshone below this many times its glare
+_MOSTLY = 0.6
 # Positions fitted under the true motion have steps that are too short, and with no motion model
 # too long. With twice the variance the two errors cancel to first order.
 _FINAL_LOOSENING = 2.0
@@ -53,33 +59,35 @@ class Tracker:
         points = self._spots(curves)
         if not len(points):
             return nothing
-        settings, volume = self.config.movie, self.residual.size
+        settings = self.config.movie
         assert settings.step is not None
-        models = motion.first_model(
-            points, curves.dim, volume, settings.step, settings.max_gap, self.max_speed
-        )
+        models = motion.first_model(points, self.footage, settings.step, settings.max_gap, self.max_speed)
         for remaining in range(_ROUNDS - 1, -1, -1):
             points = self._improve(points, models, remaining)
             if not len(points):
                 return nothing
         return self._finish(points, models)
 
-    def _fit(self, points: np.ndarray, caution: float = 0.0) -> np.ndarray:
-        """Weigh each point by the noise under it, and carry out its task."""
-        level = self.background.at(points["frame"], points["position"])
-        light = np.maximum(points["mass"], points["usual_mass"])
+    def _fit(
+        self, points: np.ndarray, assign: Callable[[np.ndarray], None], caution: float = 0.0
+    ) -> np.ndarray:
+        """Weigh each point by the noise under it, and carry out the task that `assign` gives it."""
         height = np.prod(np.sqrt(3 * np.pi) * self.widths[self.footage.extent > 1]) ** -1
-        variance = (
-            self.noise.deviation(level) ** 2
-            + np.maximum(self.noise.slope * points["sign"], 0) * height * light
-        )
         # Spots that differ in width differ in shape too, and what a Gaussian misses is no second spot.
-        variance += (_MISMATCH * self.width_spread * spot_norm(self.widths, self.footage.extent) * light) ** 2
-        points["weight"] = self.config.movie.sensitivity**2 / variance
-        points = fitting.fit(self.residual, points, caution)
+        mismatch = _MISMATCH * self.width_spread * spot_norm(self.widths, self.footage.extent)
+
+        def brief(rows: np.ndarray) -> None:
+            light = np.maximum(rows["mass"], rows["usual_mass"])
+            variance = self.noise.deviation(self.background.at(rows["frame"], rows["position"])) ** 2
+            variance += (
+                np.maximum(self.noise.slope * rows["sign"], 0) * height * light + (mismatch * light) ** 2
+            )
+            rows["weight"] = self.config.movie.sensitivity**2 / variance
+            assign(rows)
+
+        points = fitting.fit(self.residual, points, brief, caution)
         if self.footage.missing is not None:
             self.residual[self.footage.missing] = 0
-        linking.assess(points)
         return points
 
     def _spots(self, curves: Curves) -> np.ndarray:
@@ -91,20 +99,29 @@ class Tracker:
             return new_points(frames[:0], positions[:0], self.widths)
         points = _merged(frames[lit], positions[lit], curves.masses[lit], self.widths)
         fitting.subtract(self.residual, points)
-        points["pull"] = 2 * self.widths**-2
         self.width_spread = self._width_spread(points)
-        points["width_pull"] = self.width_spread and self.width_spread**-2
-        points["task"], points["bar"] = WEIGH, 0.3
-        return self._fit(points, _SPLIT_EVIDENCE)
+
+        def assign(rows: np.ndarray) -> None:
+            rows["task"], rows["bar"], rows["pull"] = WEIGH, 0.3, 2 * self.widths**-2
+            rows["width_pull"] = self.width_spread and self.width_spread**-2
+
+        points = self._fit(points, assign, _SPLIT_EVIDENCE)
+        return chosen(points, points["task"] != GONE)
 
     def _width_spread(self, points: np.ndarray) -> float:
         """Return how much the spots' widths differ beyond noise, from a trial fit of a few frames."""
         frames = np.unique(points["frame"][:: max(1, len(points) // 8)])
         frames = frames[: max(2, 3000 * len(self.clock) // len(points))]
         trial = chosen(points, np.isin(points["frame"], frames))
-        trial["weight"] = self.noise.deviation(self.background.at(trial["frame"], trial["position"])) ** -2
-        trial["frame"], trial["task"], trial["width_pull"] = np.searchsorted(frames, trial["frame"]), FIT, 1
-        trial = fitting.fit(self.residual[frames], trial)
+        trial["frame"] = np.searchsorted(frames, trial["frame"])
+
+        def brief(rows: np.ndarray) -> None:
+            rows["weight"] = (
+                self.noise.deviation(self.background.at(frames[rows["frame"]], rows["position"])) ** -2
+            )
+            rows["task"], rows["pull"], rows["width_pull"] = FIT, 2 * self.widths**-2, 1
+
+        trial = fitting.fit(self.residual[frames], trial, brief)
         clear = chosen(trial, (z_scores(trial) > 6) & (trial["crowding"] < 0.05))
         if len(clear) < 20:
             return 0.0
@@ -114,17 +131,21 @@ class Tracker:
 
     def _expect(self, points: np.ndarray, order: np.ndarray, models: np.ndarray, extend: bool) -> np.ndarray:
         """Add candidates to the tracks, and set every point's pulls."""
-        points["usual_mass"] = np.maximum(linking.running_median(points["seen_mass"], points, order), 1e-9)
+
+        def set_usual(part: np.ndarray) -> None:
+            points["usual_mass"][part] = np.maximum(
+                linking.running_median(points["seen_mass"], points, part), 1e-9
+            )
+            for axes in (slice(0, 2), slice(2, 3)) if self.width_spread else ():
+                usual = linking.running_median(points["width"][:, axes.start], points, part)
+                points["usual_width"][part, axes] = usual[:, None]
+
+        linking.by_tracks(set_usual, points, order)
         motion.learn_brightness(models[0], points)
         points["mass_pull"] = 1 / (models[0]["flutter"] * points["usual_mass"] ** 2)
-        if self.width_spread:
-            for axes in (slice(0, 2), slice(2, 3)):
-                points["usual_width"][:, axes] = linking.running_median(
-                    points["width"][:, axes.start], points, order
-                )[:, None]
-        points = linking.with_candidates(points, order, len(self.clock), extend)
-        linking.anchor(points, linking.track_order(points), self.clock, models, self.footage.extent)
-        return points
+        grown = linking.with_candidates(points, order, len(self.clock), extend)
+        linking.anchor(grown, self.clock, models)
+        return grown
 
     def _improve(self, points: np.ndarray, models: np.ndarray, remaining: int) -> np.ndarray:
         """Link anew, grow the tracks into gaps and beyond their ends, refit, and cut what lacks support."""
@@ -132,30 +153,28 @@ class Tracker:
         linking.relink(points, self.clock, models, -1 if remaining % 2 else 1)
         order = linking.track_order(points)
         motion.learn_motion(models[0], points, order, self.clock, self.config.movie.step)
-        points = self._expect(points, order, models, extend=True)
-        surprise = points["mass_pull"] * (points["seen_mass"] - points["usual_mass"]) ** 2
-        settled = (points["evidence"] > _CERTAIN) & (points["crowding"] < 0.05) & (surprise < 16)
-        settled &= points["task"] != TRY
-        points["task"], points["bar"] = (
-            np.where(points["task"] == TRY, TRY, np.where(settled, REST, WEIGH)),
-            _KEEP,
-        )
-        points = self._fit(points)
-        # Early on, a true track may still be in pieces that are each too short to convince.
-        margin = _MARGIN if remaining < 2 else -4.0
-        points["track"] = linking.supported_tracks(points, self.clock, models, margin)
-        points = fitting.keep(self.residual, points, points["track"] >= 0)
-        if len(points):
-            motion.learn_lifetimes(models[0], points, linking.track_order(points), self.residual.size)
-        return points
+        points = self._fit(self._expect(points, order, models, extend=True), _weigh_the_doubtful)
+        order = linking.cut(points, self.clock, models, _MARGIN, _LENIENCY if remaining else _FINAL_LENIENCY)
+        order = self._without_halos(points, order)
+        if len(order):
+            motion.learn_lifetimes(models[0], points, order, self.residual.size)
+        return fitting.keep(self.residual, points, np.bincount(order, minlength=len(points)) > 0)
+
+    def _without_halos(self, points: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Leave out of `order` the tracks that spend most of their life in the glare of brighter ones.
+
+        No real spot is quite a Gaussian, and its rings, halo or streak would pass for companions.
+        """
+        outshone = points["usual_mass"] < (_GLARE + _GLARE_PER_SPREAD * self.width_spread) * points["glare"]
+        track = points["track"][order]
+        return order[(np.bincount(track, outshone[order]) <= _MOSTLY * np.bincount(track))[track]]
 
     def _finish(self, points: np.ndarray, models: np.ndarray) -> Curves:
         """Fill the gaps, refit once more, and leave out the ends that lie outside the image."""
         linking.relink(points, self.clock, models, 1)
         models["diffusion"] *= _FINAL_LOOSENING
         points = self._expect(points, linking.track_order(points), models, extend=False)
-        points["task"], points["bar"] = np.where(points["task"] == TRY, TRY, FIT), -1e30
-        points = self._fit(points)
+        points = self._fit(points, _refit_all)
         dim, extent = self.footage.dim, self.footage.extent
         inside = (np.abs(points["position"] - (extent - 1) / 2) < extent / 2 - 1e-6).all(axis=1)
         first, last = (
@@ -173,8 +192,20 @@ class Tracker:
         )
 
 
+def _weigh_the_doubtful(rows: np.ndarray) -> None:
+    """Set the tasks of a round: a spot that is clear, alone and as bright as usual needs no work."""
+    surprise = rows["mass_pull"] * (rows["seen_mass"] - rows["usual_mass"]) ** 2
+    settled = (rows["evidence"] > _CERTAIN) & (rows["crowding"] < 0.05) & (surprise < 16)
+    settled &= rows["glare"] < 0.1 * rows["usual_mass"]
+    rows["task"], rows["bar"] = np.where(rows["task"] == TRY, TRY, np.where(settled, REST, WEIGH)), _KEEP
+
+
+def _refit_all(rows: np.ndarray) -> None:
+    rows["task"], rows["bar"] = np.where(rows["task"] == TRY, TRY, FIT), -1e30
+
+
 def _merged(frames: np.ndarray, positions: np.ndarray, masses: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Return points in which each has been merged into the heaviest of the same sign nearby."""
+    """Return points, sorted by frame, each merged into the heaviest of the same sign nearby."""
     by_mass = np.argsort(np.abs(masses), kind="stable")
     frames, positions, signs, masses = (
         frames[by_mass],
@@ -190,6 +221,8 @@ def _merged(frames: np.ndarray, positions: np.ndarray, masses: np.ndarray, width
     while (parent[parent] != parent).any():
         parent = parent[parent]
     roots, group = np.unique(parent, return_inverse=True)
+    by_frame = np.argsort(frames[roots], kind="stable")
+    roots, group = roots[by_frame], np.argsort(by_frame)[group]
     total = np.bincount(group, masses)
     centres = np.stack([np.bincount(group, masses * axis) / total for axis in positions.T], axis=1)
     points = new_points(frames[roots], centres, widths)
