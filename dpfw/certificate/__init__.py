@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpfw.certificate.pixels import refine_evenly
 from dpfw.certificate.refinement import refine
 from dpfw.curves import Curves
 from dpfw.fidelities import inner
@@ -62,8 +63,9 @@ def lower_bound(
     # The curves' own mean is a value that the lowest cannot exceed.
     mass = problem.mean_mass(curves) * duration
     ceiling = min((inner(dual, prediction) + penalty) / mass, 0.0) if mass else 0.0
-    searches = [refine(problem, sign * dual, ceiling, check) for sign in problem.signs]
-    found = [next(search) for search in searches]
+    search = refine_evenly if problem.operator._is_spot else refine
+    searches = [search(problem, sign * dual, ceiling, check) for sign in problem.signs]
+    found = [next(each) for each in searches]
     while True:
         weakest = int(np.argmin([progress.bound for progress in found]))
         value = bound_given(found[weakest].bound)
