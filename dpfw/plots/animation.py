@@ -17,6 +17,8 @@ from dpfw.plots.scene import Scene
 from dpfw.plots.style import Canvas
 
 _MILLISECONDS = 100  # per frame
+_CUBE = 51 * np.array(list(np.ndindex(6, 6, 6)))
+_GREYS = 256 - len(_CUBE)
 
 
 def save_animation(
@@ -43,8 +45,19 @@ def _pictures(figure: Figure, stages: Sequence["_Stage"], frames: np.ndarray) ->
             stage.show(int(frame))
         screen.draw()
         figure.set_layout_engine("none")  # or the panels would jump as the title changes
-        picture = Image.fromarray(np.asarray(screen.buffer_rgba())).convert("RGB")
-        yield picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        yield _indexed(np.asarray(screen.buffer_rgba()))
+
+
+def _indexed(pixels: np.ndarray) -> Image.Image:
+    """Reduce (row, column, rgba) to 256 colours. Pillow's own choice tints a grey movie and flickers."""
+    red, green, blue = (pixels[..., channel].astype(np.uint16) for channel in range(3))
+    cube = (red + 25) // 51 * 36 + (green + 25) // 51 * 6 + (blue + 25) // 51
+    index = np.where((red == green) & (green == blue), len(_CUBE) + (red * (_GREYS - 1) + 127) // 255, cube)
+    picture = Image.fromarray(index.astype(np.uint8))
+    picture.putpalette(
+        np.concatenate([_CUBE.ravel(), np.linspace(0, 255, _GREYS).repeat(3)]).astype(np.uint8).tobytes()
+    )
+    return picture
 
 
 class _Stage:

@@ -10,10 +10,10 @@ from matplotlib.colors import Normalize
 from dpfw.curves import Curves
 from dpfw.plots.panels import TIME, Panel, draw_backdrop, make_panels
 from dpfw.plots.scene import Scene
-from dpfw.plots.style import TIME_COLOURS, TRUTH_BAND, TRUTH_LINE, Canvas
+from dpfw.plots.style import TIME_COLOURS, TRUTH_BAND, TRUTH_LINE, Canvas, whole_ticks
 
 _SMOOTH_SEGMENTS = 1500  # few steps are cut into about so many pieces, so that colour and width flow
-_HAIRLINE = 0.35  # points; even the faintest curve shows
+_HAIRLINE = 0.4  # points
 _TAIL = 15  # frames of a track that trail behind its spot
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -70,7 +70,6 @@ def draw_truth(panels: list[Panel], scene: Scene, heaviest: float, band: bool = 
     """Draw the truth as a dashed line on top and, on plain paper, a grey band as wide as its mass."""
     if scene.truth is None:
         return
-    on_movie = scene.is_movie and scene.backdrop is not None
     path = broken_path(scene.truth, points_of(scene.truth, scene.time))
     segments, masses = _pieces(scene.truth, scene.time)
     widths = full_width(scene) * np.minimum(np.abs(np.nan_to_num(masses / heaviest, nan=1)), 1)
@@ -78,7 +77,11 @@ def draw_truth(panels: list[Panel], scene: Scene, heaviest: float, band: bool = 
         if band and scene.backdrop is None:
             _band(panel, segments, widths, TRUTH_BAND, 1)
         panel.path(
-            path, color="white" if on_movie else TRUTH_LINE, linewidth=0.6, linestyle=(0, (4, 3)), zorder=5
+            path,
+            color="white" if scene.is_dark else TRUTH_LINE,
+            linewidth=0.6,
+            linestyle=(0, (4, 3)),
+            zorder=5,
         )
 
 
@@ -86,9 +89,14 @@ def draw_bands(
     panels: list[Panel], scene: Scene, heaviest: float, colour: str | None = None, thin: float = 1
 ) -> None:
     """Draw the curves with width by mass, and in one colour or coloured by time. Negative ones are hollow."""
-    segments, masses = _pieces(scene.curves, scene.time)
-    widths = np.maximum(thin * full_width(scene) * np.minimum(np.abs(masses) / heaviest, 1), _HAIRLINE)
-    colours = colour or _time_scale(scene).to_rgba(segments[..., TIME].mean(axis=1))
+    segments, masses = _pieces(scene.bands, scene.time)
+    widths = thin * full_width(scene) * np.minimum(np.abs(masses) / heaviest, 1)
+    colours = _time_scale(scene).to_rgba(segments[..., TIME].mean(axis=1))
+    if colour is not None:
+        colours[:] = mpl.colors.to_rgba(colour)
+    # A curve too faint for a hairline is drawn paler, since it cannot be drawn thinner.
+    colours[:, 3] = np.clip(widths / _HAIRLINE, 0.2, 1)
+    widths = np.maximum(widths, _HAIRLINE)
     for panel in panels:
         _band(panel, segments, widths, colours, 2)
         if (masses < 0).any():
@@ -101,6 +109,8 @@ def _time_scale(scene: Scene) -> ScalarMappable:
 
 def add_time_bar(canvas: Canvas, scene: Scene, axes: list[Any]) -> None:
     bar = canvas.colorbar(_time_scale(scene), ax=axes, label=scene.time_name, shrink=0.7, aspect=30, pad=0.03)
+    if scene.is_movie:
+        bar.set_ticks(whole_ticks())
     bar.outline.set_visible(False)
 
 
@@ -116,10 +126,11 @@ def draw_curves(canvas: Canvas, scene: Scene, heaviest: float | None = None, bar
 
 
 def track_colours(scene: Scene) -> np.ndarray:
-    """Return (curve, 4): hues far apart for neighbouring numbers, light on a movie and dark on paper."""
-    light = scene.is_movie and scene.backdrop is not None
+    """Return (curve, 4): hues far apart for neighbouring numbers, in shades that suit the backdrop."""
     hues = (0.55 + _GOLDEN * np.arange(len(scene.curves))) % 1
-    hsv = np.column_stack(np.broadcast_arrays(hues, 0.7 if light else 0.9, 1.0 if light else 0.75))
+    hsv = np.column_stack(
+        np.broadcast_arrays(hues, 0.65 if scene.is_dark else 1.0, 1.0 if scene.is_dark else 0.8)
+    )
     return mpl.colors.to_rgba_array(mpl.colors.hsv_to_rgb(hsv)) if len(hues) else np.zeros((0, 4))
 
 
@@ -145,17 +156,20 @@ def draw_moment(panels: list[Panel], scene: Scene, frame: int) -> list[Any]:
     frames, points = curves.frame_of_point, points_of(curves, scene.time)
     colours = track_colours(scene)[curves.curve_of_point]
     here = (frames == frame) & (curves.masses != 0)
-    oldest = frame - (_TAIL if scene.is_movie and scene.dim > 1 else curves.frames)
-    recent = (frames > oldest) & (frames <= frame) & (curves.masses != 0)
+    recent = (frames <= frame) & (curves.masses != 0)
+    if scene.is_movie and scene.dim > 1:
+        recent &= (frames > frame - _TAIL) & (curves.first + curves.lengths > frame)[curves.curve_of_point]
     starts = np.flatnonzero(recent[:-1] & recent[1:] & (np.diff(curves.curve_of_point) == 0))
     tails = np.stack([points[starts], points[starts + 1]], axis=1)
-    share = np.minimum(np.abs(curves.masses) / scene.heaviest, 1)
+    share = np.minimum(np.abs(scene.bands.masses) / scene.heaviest, 1)
     if scene.is_movie:  # rings, so that the spots themselves stay in view
-        diameter = np.clip(2400 / np.diff(scene.box).max(), 4, 16) / (1 if scene.dim == 2 else 2)
-        marks = {"s": diameter**2, "facecolors": "none", "edgecolors": colours[here], "linewidths": 0.9}
-        widths = np.full(len(starts), 0.9)
+        diameter = np.clip(2400 / scene.width, 4, 22) / (1 if scene.dim == 2 else 2)
+        pen = np.clip(diameter / 12, 0.8, 1.5)
+        marks = {"s": diameter**2, "facecolors": "none", "edgecolors": colours[here], "linewidths": pen}
+        widths = np.full(len(starts), pen)
     else:
-        marks = {"s": 150 * share[here], "color": colours[here], "linewidths": 0}
+        fill = np.where(curves.masses[here, None] < 0, 1.0, colours[here])
+        marks = {"s": 150 * share[here], "facecolors": fill, "edgecolors": colours[here], "linewidths": 1}
         widths = np.maximum(3 * share[starts], _HAIRLINE)
     drawn = []
     for panel in panels:
@@ -166,6 +180,6 @@ def draw_moment(panels: list[Panel], scene: Scene, frame: int) -> list[Any]:
             true = points_of(scene.truth, scene.time)[
                 (scene.truth.frame_of_point == frame) & (scene.truth.masses != 0)
             ]
-            shade = "white" if scene.is_movie and scene.backdrop is not None else "black"
+            shade = "white" if scene.is_dark else "black"
             drawn.append(panel.dots(true, s=30, marker="+", color=shade, linewidths=0.8, zorder=4))
     return drawn

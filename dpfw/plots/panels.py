@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from dpfw.plots.scene import Scene
-from dpfw.plots.style import Canvas
+from dpfw.plots.style import Canvas, whole_ticks
 
 TIME = -1  # the column of the time in a point (x, [y, [z,]] time)
 _RASTER_SEGMENTS = 20_000  # more than these make a vector file that viewers choke on
@@ -24,7 +24,7 @@ class Panel:
 
     def lines(self, segments: np.ndarray, **style: Any) -> Any:
         """Draw segments (segment, end, column) in their order."""
-        style = {"capstyle": "round", "rasterized": len(segments) > _RASTER_SEGMENTS} | style
+        style.update(capstyle="round", rasterized=len(segments) > _RASTER_SEGMENTS)
         if len(self.columns) == 2:
             return self.axes.add_collection(
                 LineCollection(list(segments[..., self.columns]), **style), autolim=False
@@ -73,9 +73,11 @@ def label_panel(panel: Panel, scene: Scene) -> None:
             label = "xyz"[column] + (unit if scene.is_movie and len(panel.columns) == 2 else "")
             limits = scene.box[column, :: -1 if scene.is_movie and name == "y" else 1]
         axes.set(**{f"{name}label": label, f"{name}lim": tuple(limits)})
+        axis = getattr(axes, f"{name}axis")
+        if scene.is_movie:
+            axis.set_major_locator(whole_ticks())
         if len(panel.columns) == 3:
-            axis = getattr(axes, f"{name}axis")
-            axis.set_major_locator(MaxNLocator(2))
+            axis.set_major_locator(MaxNLocator(2, prune="lower" if name == "y" else None))
             axis.set_pane_color("0.98")
             axis.labelpad = -6
     if len(panel.columns) == 3:
@@ -102,8 +104,8 @@ def draw_backdrop(panels: list[Panel], scene: Scene, frame: int | None = None) -
         return []
     if scene.dim == 1:
         frames = np.arange(0, len(scene.time), -(-len(scene.time) // _LARGEST_IMAGE))
-        kymograph = np.array([scene.backdrop.image(index) for index in frames]).T
-        edges = np.linspace(*scene.box[0], len(kymograph) + 1)
+        kymograph = np.array([scene.backdrop.image(int(index)) for index in frames]).T
+        edges = np.linspace(scene.box[0, 0], scene.box[0, 1], len(kymograph) + 1)
         times = scene.time[frames]
         moments = np.concatenate([scene.time[:1], (times[1:] + times[:-1]) / 2, scene.time[-1:]])
         return [
@@ -125,8 +127,7 @@ def contrast(scene: Scene, values: np.ndarray) -> tuple[float, float]:
     assert scene.backdrop is not None
     values = values[np.isfinite(values)]
     low, high = np.quantile(values, [0.002, 0.9995]) if values.size else (0, 1)
-    if scene.backdrop.colours == "Greys":  # keep a back-projection pale, so that the curves stand out
-        high += 0.7 * (high - low)
+    high = low + (high - low) / (1 - scene.backdrop.headroom)
     return float(low), float(high if high > low else low + max(abs(low), 1))
 
 

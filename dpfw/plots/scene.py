@@ -12,9 +12,11 @@ from dpfw.curves import Curves
 from dpfw.dataset import Dataset
 from dpfw.errors import InputError, notices
 from dpfw.evaluation import data_at_hand, truth_for
+from dpfw.plots.bundles import bundled
 from dpfw.result import Result
 
 MOST_FRAMES = 300  # in a projection or an animation
+_COVERED = 0.015  # of the domain's width: about the widest band
 _GRID = {1: 400, 2: 160, 3: 40}  # nodes per axis of a back-projection
 
 
@@ -26,12 +28,16 @@ class Backdrop:
         image: from a frame's index to an array ([z,] [y,] x) that fills the scene's box.
         merge: combines two frames of a still picture.
         project: combines two slices of a volume.
+        dark: whether most of the picture is dark, so that what is drawn on it must be light.
+        headroom: the share of the grey scale that is left unused at the top, so that curves stand out.
     """
 
     image: Callable[[int], np.ndarray]
     merge: np.ufunc
     project: np.ufunc
     colours: str
+    dark: bool
+    headroom: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +64,27 @@ class Scene:
         return len(self.box)
 
     @property
+    def is_dark(self) -> bool:
+        return self.backdrop is not None and self.backdrop.dark
+
+    @property
     def time_name(self) -> str:
         return "frame" if self.is_movie else "time"
 
     @property
+    def width(self) -> float:
+        return float(np.diff(self.box).max())
+
+    @cached_property
+    def bands(self) -> Curves:
+        """The curves, with the masses that set their widths."""
+        return self.curves if self.is_movie else bundled(self.curves, _COVERED * self.width)
+
+    @cached_property
     def heaviest(self) -> float:
         """The mass that is drawn at full width."""
         masses = np.abs(
-            np.concatenate([each.masses for each in (self.curves, self.truth) if each is not None])
+            np.concatenate([each.masses for each in (self.bands, self.truth) if each is not None])
         )
         masses = masses[masses > 0]
         # In a movie a few very bright spots must not turn all others into hairlines.
@@ -138,7 +157,7 @@ def _movie(data: Dataset, dark_spots: bool) -> Backdrop:
         return np.asarray(data.measurements[frame : frame + 1], np.float32)[0]
 
     extreme = np.fmin if dark_spots else np.fmax
-    return Backdrop(image, extreme, extreme, "gray")
+    return Backdrop(image, extreme, extreme, "gray", dark=not dark_spots, headroom=0 if dark_spots else 0.15)
 
 
 def _back_projection(result: Result, data: Dataset) -> tuple[np.ndarray, Backdrop]:
@@ -152,5 +171,10 @@ def _back_projection(result: Result, data: Dataset) -> tuple[np.ndarray, Backdro
     ]
     merge = np.fmax if problem.operator._is_spot else np.add
     return box, Backdrop(
-        lambda frame: problem.operator._adjoint_on_grid(frame, problem.data, axes), merge, np.fmax, "Greys"
+        lambda frame: problem.operator._adjoint_on_grid(frame, problem.data, axes),
+        merge,
+        np.fmax,
+        "Greys",
+        dark=False,
+        headroom=0.4,
     )

@@ -6,30 +6,61 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import FixedLocator, NullLocator
 
 from dpfw.curves import Curves
+from dpfw.evaluation import RELATIVE_GATE
+from dpfw.metrics.points import lit_points_by_frame
+from dpfw.plots.bundles import mass_at_sources
 from dpfw.plots.curves import broken_path
 from dpfw.plots.scene import Scene
-from dpfw.plots.style import TRUTH_LINE, Canvas, pen, plain_log_ticks
+from dpfw.plots.style import TRUTH_LINE, Canvas, pen, plain_log_ticks, whole_ticks
 from dpfw.result import Result
 
+_CROWD = 40  # more tracks than these are a haze, in which bleaching shows only by their median
 _RESOLUTION = 1e-9  # relative; smaller differences between energies are not drawn
 
 
 def draw_masses(axes: Axes, scenes: Sequence[Scene]) -> None:
     """Draw each curve's mass against time, one colour per scene, over the truth's."""
-    first = scenes[0]
+    first, key = scenes[0], {}
     for index, scene in enumerate(scenes):
         opacity = float(np.clip(4 / np.sqrt(len(scene.curves) + 1), 0.08, 0.9))
-        _mass_lines(axes, scene.curves, scene.time, linewidth=1.1, alpha=opacity, **pen(index))
+        style = pen(index) | {"linewidth": 1.1, "alpha": opacity}
+        if (summary := _summary(scene)) is not None:
+            name, lines = summary
+            style |= {"linewidth": 0.6, "alpha": opacity / 2}
+            halo = [withStroke(linewidth=3, foreground="white")]
+            _mass_lines(axes, lines, scene.time, linewidth=1.8, path_effects=halo, zorder=3, **pen(index))
+            key = {"each one": pen(0) | {"linewidth": 0.6, "alpha": 0.6}, name: pen(0)}
+        _mass_lines(axes, scene.curves, scene.time, **style)
     if first.truth is not None:
-        _mass_lines(axes, first.truth, first.time, color=TRUTH_LINE, linewidth=0.7, linestyle=(0, (4, 3)))
+        _mass_lines(
+            axes, first.truth, first.time, color=TRUTH_LINE, linewidth=0.7, linestyle=(0, (4, 3)), zorder=4
+        )
+    if key:
+        handles = [Line2D([], [], **style) for style in key.values()]
+        axes.legend(handles, key, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0, fontsize=8)
     axes.set(xlabel=first.time_name, ylabel="mass (counts)" if first.is_movie else "mass")
     axes.set_xlim(min(scene.time[0] for scene in scenes), max(scene.time[-1] for scene in scenes))
+    if first.is_movie:
+        axes.xaxis.set_major_locator(whole_ticks())
     if not axes.dataLim.ymin < 0:
         axes.set_ylim(0, 1.08 * axes.dataLim.ymax if axes.dataLim.ymax > 0 else 1)
     axes.grid(True)
+
+
+def _summary(scene: Scene) -> tuple[str, Curves] | None:
+    """Return a name and the masses to draw in bold, where those of single curves would say little."""
+    curves, truth = scene.curves, scene.truth
+    if scene.is_movie and len(curves) > _CROWD:
+        medians = [np.median(curves.masses[lit]) if len(lit) else 0 for lit in lit_points_by_frame(curves)]
+        return "median", Curves.from_dense(np.zeros((1, curves.frames, 1)), np.array([medians]))
+    if scene.is_movie or truth is None or len(curves) <= len(truth) or np.isnan(truth.masses).any():
+        return None
+    return "summed near each true source", mass_at_sources(truth, curves, RELATIVE_GATE * scene.width)
 
 
 def _mass_lines(axes: Axes, curves: Curves, time: np.ndarray, **style: Any) -> None:
@@ -76,13 +107,13 @@ def draw_count(axes: Axes, results: Sequence[Result], against: str) -> None:
     _histories(axes, results, against, [result.history.curves for result in results])
     axes.set_ylabel("curves")
     axes.set_ylim(0, 1.08 * max(1, *(result.history.curves.max(initial=0) for result in results)))
-    axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes.yaxis.set_major_locator(whole_ticks(5))
 
 
 def excess_scale(axes: Axes, excess: np.ndarray, lowest: float) -> None:
     """Make the vertical axis logarithmic, with room at its foot for the 0 of the lowest energy."""
     positive = excess[excess > _RESOLUTION * abs(lowest)]
-    bottom, top = (np.log10(positive.min()), np.log10(positive.max())) if len(positive) else (-1, 0)
+    bottom, top = (np.log10(positive.min()), np.log10(positive.max())) if len(positive) else (-1.0, 0.0)
     decades = np.arange(np.floor(bottom), np.ceil(top) + 1)
     stride = -(-len(decades) // 5)
     axes.set_yscale("symlog", linthresh=10 ** decades[0], linscale=0.7 * stride)
@@ -90,7 +121,7 @@ def excess_scale(axes: Axes, excess: np.ndarray, lowest: float) -> None:
     axes.yaxis.set_major_locator(FixedLocator([0, *10 ** decades[::stride]]))
     axes.yaxis.set_minor_locator(NullLocator())
     plain_log_ticks(axes.yaxis)
-    axes.set_ylabel(f"energy − {lowest:.6g}")
+    axes.set_ylabel(f"energy − {lowest:.8g}")
 
 
 def _histories(axes: Axes, results: Sequence[Result], against: str, values: Sequence[np.ndarray]) -> None:
@@ -103,12 +134,16 @@ def _histories(axes: Axes, results: Sequence[Result], against: str, values: Sequ
     logarithmic = min(ends) > 0 and max(ends) > 5 * min(ends)
     for index, (clock, value) in enumerate(zip(clocks, values, strict=True)):
         shown = (clock > 0) | (not logarithmic)
-        dots = {"marker": "o", "markersize": 3, "markevery": None if len(clock) <= 30 else [-1]}
+        dots: dict[str, Any] = {
+            "marker": "o",
+            "markersize": 3,
+            "markevery": None if len(clock) <= 30 else [-1],
+        }
         axes.plot(clock[shown], value[shown], **dots, **pen(index))
     if logarithmic:
         axes.set_xscale("log")
         plain_log_ticks(axes.xaxis)
     elif against == "iteration":
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(whole_ticks(6))
     axes.set_xlabel(against)
     axes.grid(True)

@@ -11,6 +11,7 @@ import matplotlib.style
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from dpfw.io.atomic import replacing
 
@@ -75,6 +76,11 @@ def add_legend(canvas: Canvas, labels: Sequence[str], truth: bool = False, title
         )
     columns = max(1, min(6, 110 // (8 + max(map(len, labels)))))
     canvas.legend(handles, labels, loc="outside lower center", ncols=columns, title=title)
+
+
+def whole_ticks(most: int = 8) -> MaxNLocator:
+    """Return ticks for what is counted: frames, pixels, iterations or curves."""
+    return MaxNLocator(most, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
 
 
 def plain_log_ticks(axis: Any) -> None:

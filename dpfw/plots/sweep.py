@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import NullLocator
 
 from dpfw.errors import InputError, notices
-from dpfw.plots.style import add_legend, pen, printable
+from dpfw.io.summary import read_summary
+from dpfw.plots.style import add_legend, pen, printable, whole_ticks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,14 +58,8 @@ def _read(path: Path) -> tuple["pd.DataFrame", list[str]]:
     """Return the table, with its figures as numbers and all else as text, and the swept keys."""
     import pandas as pd
 
-    try:
-        table = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig")
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or str(error).strip().splitlines()[0]
-        raise InputError(f"cannot read {path} as a sweep's summary: {cause}") from None
+    table = pd.DataFrame(read_summary(path), dtype=str)
     columns = list(table.columns)
-    if not {"result", "status", "energy"} <= set(columns):
-        raise InputError(f"{path} is not a sweep's summary: it lacks the columns result, status and energy")
     for name in set(_FIGURES) & set(columns):
         table[name] = pd.to_numeric(table[name], errors="coerce").where(table["status"] == "done")
     if table["energy"].isna().all():
@@ -109,4 +104,4 @@ def _label_axes(axes: Axes, across: str, name: str, places: np.ndarray, ticks: l
         shown = distinct[:: -(-len(distinct) // 7)]
         axes.set_xticks(shown, [f"{value:.4g}" for value in shown])
     if name in ("curves", "tracks", "iterations"):
-        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.yaxis.set_major_locator(whole_ticks(6))

@@ -129,8 +129,8 @@ def _side_by_side(scenes: Sequence[Scene], margin: float = 0.0) -> tuple[Figure,
 
 def _curves(scenes: Sequence[Scene]) -> Figure:
     figure, canvases = _side_by_side(scenes, margin=0.8)
-    heaviest = max(scene.heaviest for scene in scenes)
     for canvas, scene in zip(canvases, scenes, strict=True):
+        heaviest = max(other.heaviest for other in scenes if other.is_movie == scene.is_movie)
         draw_curves(canvas, scene, heaviest)
         canvas.suptitle(scene.label, fontsize=10)
     return figure
@@ -165,8 +165,8 @@ def _overview(results: Sequence[Result], scenes: Sequence[Scene]) -> Figure:
     first = scenes[0]
     widths = [4.9 * aspect(first) + 1.3, 5.2]
     figure = Figure(figsize=(sum(widths), 5.9))
-    space, graphs = figure.subfigures(1, 2, width_ratios=widths)
-    masses, course = graphs.subfigures(2, 1, height_ratios=[1, 1.7])
+    space, graphs = figure.subfigures(1, 2, squeeze=False, width_ratios=widths).flat
+    masses, course = graphs.subfigures(2, 1, squeeze=False, height_ratios=[1, 1.7]).flat
     draw_masses(masses.add_subplot(), scenes)
     draw_convergence(course, results)
     if len(scenes) > 1:
@@ -181,8 +181,10 @@ def _overview(results: Sequence[Result], scenes: Sequence[Scene]) -> Figure:
 def _headline(result: Result, scene: Scene) -> str:
     noun = "curve" if result.tracks is None else "track"
     found = f"{len(scene.curves)} {noun}{'' if len(scene.curves) == 1 else 's'}"
-    truth = "" if scene.truth is None else " (dashed: the truth)"
-    return f"{scene.label}: {found}{truth}, energy {result.energy:.7g}, {printable(result.stop_reason)}"
+    keys = {"dashed: the truth": scene.truth is not None, "hollow: negative": (scene.curves.masses < 0).any()}
+    key = "; ".join(text for text, needed in keys.items() if needed)
+    found += f" ({key})" if key else ""
+    return f"{scene.label}: {found}, energy {result.energy:.8g}, {printable(result.stop_reason)}"
 
 
 def _overlay(canvas: Canvas, scenes: Sequence[Scene]) -> None:
