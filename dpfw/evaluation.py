@@ -17,7 +17,7 @@ from dpfw.threads import limit_threads
 
 __all__ = ["evaluate", "format_report"]
 
-_GATE = 0.1  # of the domain's width, where the data is not a movie
+RELATIVE_GATE = 0.1  # of the domain's width, where the data is not a movie
 _WINDOWED = "the result was joined from windows, so it is not one global optimum"
 
 
@@ -114,7 +114,7 @@ def _errors(result: Result, truth: Curves) -> dict[str, Any]:
     from dpfw.metrics.transport import flat_distances, match
 
     found = result.curves if result.tracks is None else result.tracks
-    gate = GATE if result.config.operator.kind in SPOT_KINDS else _GATE * _domain_width(result, truth)
+    gate = GATE if result.config.operator.kind in SPOT_KINDS else RELATIVE_GATE * _domain_width(result, truth)
     weighed = not np.isnan(truth.masses).any()
     if not weighed:
         truth, found = (replace(each, masses=(each.masses != 0).astype(float)) for each in (truth, found))
@@ -127,6 +127,7 @@ def _errors(result: Result, truth: Curves) -> dict[str, Any]:
         "compared": "curves" if result.tracks is None else "tracks",
         "sources": len(truth),
         "gate": gate,
+        "first_frame": result.config.data.origin(found.dim)[0],
         "flat_distance": None if flat is None else float(flat.mean()),
         "flat_distance_per_frame": None if flat is None else flat.tolist(),
         "position_error": float(np.sqrt(matching.squared_distance.sum() / moved)) if moved else None,

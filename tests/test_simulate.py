@@ -4,7 +4,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
+import tifffile
 from scipy.special import erf
 
 from dpfw.config.files import config_from_mapping, dump_config, load_config
@@ -49,6 +51,19 @@ def test_examples_name_a_file_beside_them_and_survive_a_round_trip(name, tmp_pat
     data_file.save(simulate(load_config(tmp_path / "again.yaml")), tmp_path / "data.h5")
     read = read_dataset(config_from_mapping({"data": str(tmp_path / "data.h5")}).data)
     np.testing.assert_array_equal(read.measurements, simulate(config).measurements)
+
+
+@pytest.mark.parametrize("name", ["crossing-bb", "three-wfr"])
+def test_the_stored_phantoms_are_those_of_their_configs(name):
+    with h5py.File(ROOT / "data" / f"{name}.h5") as stored:
+        np.testing.assert_allclose(stored["measurements"], simulate(example(name)).measurements, atol=1e-12)
+
+
+def test_the_stored_movie_is_brightest_under_its_stored_truth():
+    movie, truth = tifffile.imread(ROOT / "data/movie.tif"), pd.read_csv(ROOT / "data/movie-truth.csv")
+    x, y = truth[["x", "y"]].round().to_numpy(int).T
+    peak = truth.mass.mean() / (2 * np.pi * example("movie").simulate.movie.sigma ** 2)
+    assert (movie - np.median(movie, axis=0))[truth.frame, y, x].mean() > peak / 2
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -28,7 +28,7 @@ def isbi_measures(truth: Curves, found: Curves, gate: float = GATE) -> dict[str,
 
     saved, hit = saving[paired].sum(), hits[paired].sum()
     spurious = found_sizes.sum() - found_sizes[own[paired]].sum()
-    tracks = np.count_nonzero(true_sizes) + np.count_nonzero(found_sizes)
+    tracks = int(np.count_nonzero(true_sizes) + np.count_nonzero(found_sizes))
     return {
         "alpha": float(saved / (gate * max(true_sizes.sum(), 1))),
         "beta": float(saved / (gate * max(true_sizes.sum() + spurious, 1))),

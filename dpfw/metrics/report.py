@@ -41,7 +41,9 @@ def _truth_sections(errors: dict[str, Any]) -> dict[str, list[Row]]:
     per_frame = errors["flat_distance_per_frame"]
     flat = "the truth has no masses"
     if per_frame is not None:
-        flat = f"mean over frames; at most {max(per_frame):.4g}, in frame {per_frame.index(max(per_frame))}"
+        worst = errors["first_frame"] + per_frame.index(max(per_frame))
+        flat = f"mean over frames; at most {max(per_frame):.4g}, in frame {worst}"
+    caveat = "" if errors["compared"] == "tracks" else " (curves that share a source count as spurious)"
     return {
         f"Errors of the {errors['compared']}": [
             ("true sources", str(errors["sources"]), ""),
@@ -55,7 +57,7 @@ def _truth_sections(errors: dict[str, Any]) -> dict[str, list[Row]]:
             ("  missed", _shown(errors["missed_mass"], ".2%"), ""),
             ("  spurious", _shown(errors["spurious_mass"], ".2%"), ""),
         ],
-        "ISBI 2012 tracking measures": [
+        f"ISBI 2012 tracking measures{caveat}": [
             ("alpha", _shown(errors["alpha"], ".4f"), "how closely the true tracks are followed; 1 is best"),
             ("beta", _shown(errors["beta"], ".4f"), "the same, with spurious tracks counted against it"),
             ("JSC", _shown(errors["jsc"], ".4f"), "Jaccard similarity of the points"),

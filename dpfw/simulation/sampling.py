@@ -39,11 +39,11 @@ def frequencies(
     if pattern == "random":
         shape = (frames, count) if config.changing else (count,)
         directions = rng.normal(size=(*shape, dim))
-        radii = (config.highest or 5.0) * rng.random((*shape, 1)) ** (1 / dim)
-        return radii * directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+        lengths = (config.highest or 5.0) * rng.random((*shape, 1)) ** (1 / dim)
+        return lengths * directions / np.linalg.norm(directions, axis=-1, keepdims=True)
     if dim != 2:
         raise InputError(f"simulate.frequencies.pattern {pattern} is 2-D; in {dim}-D use random")
-    k = np.arange(count)
+    k = np.arange(count, dtype=np.float64)
     if pattern == "spiral":
         radii, angles = 0.2 * k, k
     else:
