@@ -1,6 +1,6 @@
 # The paper's experiments and figures; see docs/paper.md.
 #
-#   make paper                   about ten minutes
+#   make paper                   reduced sizes, in out/paper
 #   make paper PAPER_SIZE=full   the paper's own sizes
 #   make paper-images            copy the figures into docs/images
 #
@@ -9,31 +9,29 @@
 PAPER_SIZE ?= quick
 PAPER_OUT ?= out/paper
 
-# Time limits are in seconds for each run; null is none.
+# Sizes are counts and not time limits, so the energies are the same on a busy machine.
 ifeq ($(PAPER_SIZE),quick)
-PAPER_TIME_LIMIT ?= 25
-PAPER_SEEDS ?= 6
-PAPER_SPREAD_TIME_LIMIT ?= 6
-PAPER_SPREAD_ITERATIONS_bb ?= 50
+PAPER_ITERATIONS_three-bb ?= 100
+PAPER_ITERATIONS_three-wfr ?= 60
+PAPER_SEEDS ?= 8
+PAPER_SPREAD_ITERATIONS_bb ?= 40
 PAPER_SPREAD_ITERATIONS_wfr ?= 20
 else ifeq ($(PAPER_SIZE),full)
-PAPER_TIME_LIMIT ?= null
+PAPER_ITERATIONS_three-bb ?= 10000
+PAPER_ITERATIONS_three-wfr ?= 1000
 PAPER_SEEDS ?= 100
-PAPER_SPREAD_TIME_LIMIT ?= null
 PAPER_SPREAD_ITERATIONS_bb ?= 1000
 PAPER_SPREAD_ITERATIONS_wfr ?= 100
 else
 $(error PAPER_SIZE must be quick or full, not '$(PAPER_SIZE)')
 endif
 
+PAPER_ITERATIONS_crossing-bb ?= 100
+PAPER_ITERATIONS_crossing-wfr ?= 100
 PAPER_RANDOM_N ?= 25
 PAPER_UNIFORM_N_bb ?= 256
 PAPER_UNIFORM_N_wfr ?= 128
 PAPER_SPREAD_N ?= 5 10 15
-PAPER_ITERATIONS_crossing-bb ?= 100
-PAPER_ITERATIONS_crossing-wfr ?= 100
-PAPER_ITERATIONS_three-bb ?= 10000
-PAPER_ITERATIONS_three-wfr ?= 1000
 
 paper_balanced := crossing-bb three-bb
 paper_noise := three-bb-noise20 three-bb-noise60 three-bb-noise60-strong
@@ -41,10 +39,11 @@ paper_unbalanced := crossing-wfr three-wfr
 paper_problems := $(paper_balanced) $(paper_noise) $(paper_unbalanced)
 paper_methods := random uniform auto
 paper_groups := balanced noise unbalanced
-paper_figures := phantoms $(paper_groups) $(paper_groups:%=%-convergence) spread
+paper_figures := overview phantoms $(paper_groups) $(paper_groups:%=%-convergence) spread
 
 paper_drawing := paper/figures.py $(wildcard dpfw/plots/*.py)
-paper_solver := $(wildcard dpfw/operators/*.py dpfw/oracles/*.py dpfw/solver/*.py dpfw/solver/*/*.py)
+paper_solver := dpfw/problem.py dpfw/penalties.py dpfw/fidelities.py \
+	$(wildcard dpfw/operators/fourier*.py dpfw/oracles/*.py $(addprefix dpfw/solver/,*.py joint/*.py paper/*.py))
 
 paper_empty :=
 paper_space := $(paper_empty) $(paper_empty)
@@ -53,12 +52,11 @@ paper_penalty = $(word 2,$(subst -, ,$1))
 paper_results = $(foreach problem,$1,$(paper_methods:%=$(PAPER_OUT)/results/$(problem).%.h5))
 
 # Solver keys as KEY:VALUE, for problem $1. The noisy problems run as long as the clean one.
-paper_keys_auto = method:auto time_limit:$(PAPER_TIME_LIMIT)
-paper_keys_uniform = method:uniform time_limit:$(PAPER_TIME_LIMIT) \
-	resolution:$(PAPER_UNIFORM_N_$(call paper_penalty,$1))
-paper_keys_random = method:random time_limit:$(PAPER_TIME_LIMIT) resolution:$(PAPER_RANDOM_N) \
+paper_keys_auto = method:auto
+paper_keys_uniform = method:uniform resolution:$(PAPER_UNIFORM_N_$(call paper_penalty,$1))
+paper_keys_random = method:random resolution:$(PAPER_RANDOM_N) \
 	max_iterations:$(or $(PAPER_ITERATIONS_$1),$(PAPER_ITERATIONS_three-bb))
-paper_keys_spread = method:random time_limit:$(PAPER_SPREAD_TIME_LIMIT) resolution:$2 \
+paper_keys_spread = method:random resolution:$2 \
 	max_iterations:$(PAPER_SPREAD_ITERATIONS_$(call paper_penalty,$1))
 paper_flags = $(addprefix --set solver.,$(subst :,=,$1))
 
@@ -67,12 +65,10 @@ paper_stamp = $(PAPER_OUT)/settings/$1/$(subst $(paper_space),+,$(strip $(subst 
 
 .PHONY: paper paper-images
 
-paper: $(paper_figures:%=$(PAPER_OUT)/%.png) $(PAPER_OUT)/energies.md ## Reproduce the paper's figures in out/paper
+paper: $(paper_figures:%=$(PAPER_OUT)/%.png) $(PAPER_OUT)/energies.md
 
-paper-images: paper ## Copy those figures into docs/images
-	mkdir -p docs/images
-	for name in $(paper_figures); do cp $(PAPER_OUT)/$$name.png docs/images/paper-$$name.png; done
-	cp $(PAPER_OUT)/energies.md docs/images/paper-energies.md
+paper-images: paper
+	$(PYTHON) paper/figures.py publish docs/images $(paper_figures:%=$(PAPER_OUT)/%.png)
 
 .PRECIOUS: $(PAPER_OUT)/settings/%
 $(PAPER_OUT)/settings/%:
@@ -119,6 +115,9 @@ $(foreach problem,three-bb three-wfr,$(foreach n,$(PAPER_SPREAD_N),$(eval $(call
 $(PAPER_OUT)/phantoms.png: $(patsubst %,$(PAPER_OUT)/data/%.h5,$(paper_balanced) $(paper_unbalanced)) \
 		$(paper_drawing) | $(ENV)
 	$(PYTHON) paper/figures.py phantoms $@ $(filter %.h5,$^)
+
+$(PAPER_OUT)/overview.png: $(PAPER_OUT)/results/three-wfr.auto.h5 $(paper_drawing) | $(ENV)
+	$(DPFW) plot $< --label three-wfr -o $@
 
 define paper_group # name
 $(PAPER_OUT)/$1.png: $(call paper_results,$(paper_$1)) $(paper_drawing) | $(ENV)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 
 from dpfw import Result, load
 from dpfw.config.data import DataConfig
@@ -41,7 +42,7 @@ def method_name(result: Result) -> str:
 
 def gallery(rows: Sequence[Sequence[Scene]]) -> Figure:
     """Draw a grid of scenes with one scale for mass and one for time."""
-    figure = Figure(figsize=(2.9 * len(rows[0]) + 0.9, 3.05 * len(rows)))
+    figure = Figure(figsize=(2.9 * len(rows[0]) + 0.9, 3.2 * len(rows)))
     grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
     scenes = [scene for row in rows for scene in row]
     heaviest = max(scene.heaviest for scene in scenes)
@@ -75,7 +76,9 @@ def reconstructions(paths: Sequence[Path]) -> Figure:
 def convergence(paths: Sequence[Path]) -> Figure:
     groups = by_problem(paths)
     figure = Figure(figsize=(10.5, 2.6 * len(groups) + 0.4))
-    for row, (problem, group) in zip(figure.subplots(len(groups), 3), groups.items(), strict=True):
+    for row, (problem, group) in zip(
+        figure.subplots(len(groups), 3, squeeze=False), groups.items(), strict=True
+    ):
         results = [load(path) for path in group]
         series.draw_energy(row[0], results, "iteration")
         series.draw_energy(row[1], results, "seconds")
@@ -89,7 +92,9 @@ def spread(paths: Sequence[Path]) -> Figure:
     """Draw the sweeps over seeds. A result file among the paths only lends its energy as the lowest known."""
     groups = by_problem(paths)
     figure = Figure(figsize=(9, 3.2 * len(groups) + 0.4))
-    for row, (problem, group) in zip(figure.subplots(len(groups), 2), groups.items(), strict=True):
+    for row, (problem, group) in zip(
+        figure.subplots(len(groups), 2, squeeze=False), groups.items(), strict=True
+    ):
         sweeps = [[load(path) for path in sorted(folder.glob("*.h5"))] for folder in group if folder.is_dir()]
         energies = np.concatenate([result.history.energy for runs in sweeps for result in runs])
         lowest = min(energies.min(), *(load(path).energy for path in group if path.is_file()))
@@ -106,7 +111,7 @@ def spread(paths: Sequence[Path]) -> Figure:
 
 
 def draw_runs(axes: Axes, runs: Sequence[Result], against: str, lowest: float, colour: str) -> None:
-    """Draw each run thin and, for as long as all of them last, their median and quartiles."""
+    """Draw each run thin and, until the first of them ends, their median and quartiles."""
     excesses = [run.history.energy - lowest for run in runs]
     clocks = [
         run.history.seconds if against == "seconds" else np.arange(len(run.history.energy)) for run in runs
@@ -114,7 +119,7 @@ def draw_runs(axes: Axes, runs: Sequence[Result], against: str, lowest: float, c
     for clock, excess in zip(clocks, excesses, strict=True):
         axes.plot(clock[1:], excess[1:], color=colour, linewidth=0.4, alpha=0.5)
     common = np.unique(np.concatenate(clocks))
-    began, ended = max(clock[:2][-1] for clock in clocks), min(clock[-1] for clock in clocks)
+    began, ended = min(clock[:2][-1] for clock in clocks), min(clock[-1] for clock in clocks)
     common = common[(common >= began) & (common <= ended) & (common > 0)]
     reached = [
         excess[np.searchsorted(clock, common, "right") - 1]
@@ -152,18 +157,32 @@ def table(paths: Sequence[Path]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def publish(paths: Sequence[Path], folder: Path) -> None:
+    """Copy figures into the docs. All but the overview get 256 colours, to keep the repository small."""
+    for path in paths:
+        with Image.open(path) as file:
+            picture = file.convert("RGB")
+        if path.stem == "overview":
+            picture.save(folder / path.name, optimize=True)
+        else:
+            small = picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+            small.save(folder / f"paper-{path.name}", optimize=True)
+
+
 def main() -> None:
     figures = {draw.__name__: draw for draw in (phantoms, reconstructions, convergence, spread)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", choices=[*figures, "table"])
+    parser.add_argument("kind", choices=[*figures, "table", "publish"])
     parser.add_argument("output", type=Path)
     parser.add_argument("inputs", type=Path, nargs="+")
     arguments = parser.parse_args()
     if arguments.kind == "table":
         write_bytes(arguments.output, table(arguments.inputs).encode())
-        return
-    with style.house_style():
-        style.save(figures[arguments.kind](arguments.inputs), arguments.output)
+    elif arguments.kind == "publish":
+        publish(arguments.inputs, arguments.output)
+    else:
+        with style.house_style():
+            style.save(figures[arguments.kind](arguments.inputs), arguments.output)
 
 
 if __name__ == "__main__":

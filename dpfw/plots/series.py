@@ -34,7 +34,8 @@ def draw_masses(axes: Axes, scenes: Sequence[Scene]) -> None:
             style |= {"linewidth": 0.6, "alpha": opacity / 2}
             halo = [withStroke(linewidth=3, foreground="white")]
             _mass_lines(axes, lines, scene.time, linewidth=1.8, path_effects=halo, zorder=3, **pen(index))
-            key = {"each one": pen(0) | {"linewidth": 0.6, "alpha": 0.6}, name: pen(0)}
+            each = "each track" if scene.is_movie else "each curve"
+            key = {each: pen(0) | {"linewidth": 0.6, "alpha": 0.6}, name: pen(0)}
         _mass_lines(axes, scene.curves, scene.time, **style)
     if first.truth is not None:
         _mass_lines(

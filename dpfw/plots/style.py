@@ -32,6 +32,7 @@ _LOOK: dict[str, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "xtick.minor.pad": 5,  # so that its labels line up with the major ones
     "grid.color": "0.92",
     "axes.axisbelow": True,
     "lines.linewidth": 1.4,
@@ -94,8 +95,8 @@ def plain_log_ticks(axis: Any) -> None:
         return f"{'' if digit == '1' else digit + '×'}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
     axis.set_major_formatter(label)
-    narrow = 0 < high < 10 * low
-    axis.set_minor_formatter(lambda value, _: label(value) if narrow and f"{value:e}"[0] in "12357" else "")
+    digits = "2357" if 0 < high < 5 * low else "3" if 0 < high < 100 * low else ""
+    axis.set_minor_formatter(lambda value, _: label(value) if f"{value:e}"[0] in digits else "")
 
 
 def save(figure: Figure, path: str | Path) -> None:
