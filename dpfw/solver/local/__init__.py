@@ -4,6 +4,7 @@ docs/movie-solver.md describes the method.
 """
 
 import threading
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,29 +13,51 @@ from dpfw.curves import Curves
 from dpfw.fidelities import Quadratic
 from dpfw.problem import Problem
 from dpfw.solver.control import Iterates, Run
+from dpfw.solver.local.continuation import stronger_problems
 from dpfw.solver.local.levels import Level, ladder
 from dpfw.solver.local.rounds import Rounds
 from dpfw.solver.local.scene import Scene
 
 _MOST_CAUTION = 1e6
+_GLARE = (200.0, 12.0)  # from which a large and a small movie start with stronger penalties
 
 
 def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     """Minimise the energy of a movie whose operator is a `Spot` and whose penalty is `bb` or `wfr`."""
     levels = ladder(problem.data.size, run.effort)
-    curves, settled = _split_at_dark(start), False
-    rounds_of = _quadratic_rounds if type(problem.fidelity) is Quadratic else _modelled_rounds
-    precision = np.float32 if problem.data.dtype == np.float32 and len(levels) == 1 else np.float64
+    small = len(levels) > 1
+    precision = np.float32 if problem.data.dtype == np.float32 and not small else np.float64
+    best, least, settled = start, np.inf, False
+    curves = _split_at_dark(start)
+
+    for stronger in [] if len(start) else stronger_problems(problem, _GLARE[small]):
+        for level in levels[:2]:
+            curves = deque(_settle(stronger, curves, level, run, precision), maxlen=1)[0][0]
+        if (energy := problem.energy(curves)) < least:
+            best, least = curves, energy
+        yield best, least
+
     for level in levels[-1:] if run.effort and len(start) else levels:
-        idle, rounds = 0, rounds_of(problem, curves, level, run, precision)
-        for _ in range(level.rounds):
-            curves, energy, gain = next(rounds)
-            yield curves, energy
-            idle = idle + 1 if gain <= level.enough else 0
-            if idle == level.patience:
-                settled = True
-                break
+        for moved, energy, idle in _settle(problem, curves, level, run, precision):
+            curves, settled = moved, settled or idle
+            if energy < least:
+                best, least = curves, energy
+            yield best, least
     return "converged" if settled else "max_iterations"
+
+
+def _settle(
+    problem: Problem, curves: Curves, level: Level, run: Run, precision: type
+) -> Iterator[tuple[Curves, float, bool]]:
+    """Yield the curves after each round of one level, their energy, and whether they have settled."""
+    rounds_of = _quadratic_rounds if type(problem.fidelity) is Quadratic else _modelled_rounds
+    rounds, idle = rounds_of(problem, curves, level, run, precision), 0
+    for _ in range(level.rounds):
+        curves, energy, gain = next(rounds)
+        idle = idle + 1 if gain <= level.enough else 0
+        yield curves, energy, idle == level.patience
+        if idle == level.patience:
+            return
 
 
 def _quadratic_rounds(

@@ -90,7 +90,7 @@ class Scene:
             gradient, factor = problem.dual(prediction), 1
         check()
         weight = float(np.mean(stiffness, dtype=np.float64)) or 1.0
-        self.norm = _norm(self.spot)
+        self.norm = spot_norm(self.spot)
         self.rent = self.penalty.alpha * float(problem.intervals.mean())
         self.mass_unit = self.rent / (caution * weight * self.norm**2)
         self.energy_unit = self.rent * self.mass_unit
@@ -194,7 +194,13 @@ class Scene:
         return mask
 
 
-def _norm(spot: Spot) -> float:
+def spot_peak(spot: Spot) -> float:
+    """Return the top pixel of a unit source on its centre."""
+    profiles = spot.table[:, :, 0, 0]
+    return float(profiles[range(3), :, np.maximum(spot.half_widths - 1, 0)].prod(axis=0).sum())
+
+
+def spot_norm(spot: Spot) -> float:
     """Return ‖φ‖ for a source on a pixel's centre, far from the edges."""
     profiles = spot.table[:, :, 0, 0]
     return math.sqrt((profiles @ profiles.swapaxes(1, 2)).prod(axis=0).sum())

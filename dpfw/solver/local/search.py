@@ -11,7 +11,7 @@ from dpfw.curves import Curves
 from dpfw.oracles.lanes import SPOT_LANES
 from dpfw.solver.control import Run
 from dpfw.solver.local import descent
-from dpfw.solver.local.scene import Scene, as_tuple, lit_half_widths, triple
+from dpfw.solver.local.scene import Scene, as_tuple, lit_half_widths, spot_peak, triple
 from dpfw.solver.local.sweep import WALL, Axis, Moves, fill_costs, find_seeds, sweep, trace
 from dpfw.threads import parallel_map
 
@@ -105,7 +105,7 @@ class Search:
         longest = np.sqrt(2 * self.mesh.leap / steps[:, descent.SPRING])
         furthest = self.mesh.leap / (2 * rules.turn) if rules.turn else np.inf
         if furthest > longest.min():
-            peak = self.scene.spot.table[:, :, 0, 0].max(axis=2).prod(axis=0).sum() / self.scene.norm
+            peak = spot_peak(self.scene.spot) / self.scene.norm
             longest *= math.sqrt(1 + float(max(self.dual.max(), -self.dual.min())) / peak)
         longest = np.minimum(longest, furthest)
         radius = np.maximum(longest[:, None] // self.spacing, 1)
