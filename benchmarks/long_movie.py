@@ -1,6 +1,8 @@
 """How time, memory and the tracking score change when a movie is solved in windows.
 
-Each solve is a whole `dpfw reconstruct` process with no settings but those of the windows.
+Each solve is a whole `dpfw reconstruct` process with no settings but those of the windows. Longer movies
+have longer tracks, which are harder to follow whole, so scores compare only on one movie. For that the
+long movie has a narrow twin, as crowded, that fits in one piece.
 """
 
 import argparse
@@ -55,33 +57,35 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--long", type=int, default=1000, help="frames of the long movie")
     parser.add_argument("--side", type=int, default=512, help="pixels along x and y")
     parser.add_argument("--spots", type=int, default=500, help="spots in a frame")
-    parser.add_argument("--window", type=int, help="windows.frames for the long movie; by default automatic")
+    parser.add_argument("--window", type=int, default=128, help="windows.frames for the long movies")
     options = parser.parse_args(arguments)
-    windows = [f"--set=windows.frames={options.window}"] if options.window else []
-    halves = [
-        f"--set=windows.frames={options.short * 2 // 3}",
-        f"--set=windows.tile={options.side * 2 // 3}",
-    ]
+    short, long, side, spots = options.short, options.long, options.side, options.spots
+    windows = f"--set=windows.frames={options.window}"
+    halves = [f"--set=windows.frames={short * 2 // 3}", f"--set=windows.tile={side * 2 // 3}"]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         measure(simulate(folder, 24, 48, 4))  # compiles
-        short, long = (
-            simulate(folder, n, options.side, options.spots) for n in (options.short, options.long)
-        )
-        whole = measure(short)
+        usual, narrow = simulate(folder, short, side, spots), simulate(folder, long, side // 4, spots // 16)
         rows = {
-            f"{options.short} frames, whole": whole,
-            "the same, cut in two along time, x and y": measure(short, *halves),
-            f"{options.long:,} frames, in windows": measure(long, *windows),
+            f"{short} × {side}², whole": measure(usual),
+            "the same, cut in two along time, x and y": measure(usual, *halves),
+            f"{long:,} × {side}², in windows": measure(simulate(folder, long, side, spots), windows),
+            f"{long:,} × {side // 4}², whole": measure(narrow),
+            "the same, in windows": measure(narrow, windows),
         }
-    print(f"| {options.side}² pixels, {options.spots} spots | seconds | CPU seconds | peak GB | score β |")
-    print("|---|---|---|---|---|")
+    print("| frames × pixels | seconds | CPU seconds | peak GB | score β |\n|---|---|---|---|---|")
     for name, row in rows.items():
-        costs = [
-            f"{getattr(row, cost):.3g} ({getattr(row, cost) / getattr(whole, cost):.2f}×)"
-            for cost in ("seconds", "cpu_seconds", "gigabytes")
-        ]
-        print(f"| {name} | {' | '.join(costs)} | {row.score:.3f} ({row.score - whole.score:+.3f}) |")
+        print(
+            f"| {name} | {row.seconds:.1f} | {row.cpu_seconds:.1f} | {row.gigabytes:.2f} | {row.score:.3f} |"
+        )
+    whole, halved, windowed, narrow_whole, narrow_windowed = rows.values()
+    print(
+        f"\n{long / short:g} times the frames take {windowed.seconds / whole.seconds:.1f} times the time, "
+        f"{windowed.cpu_seconds / whole.cpu_seconds:.1f} times the CPU time "
+        f"and {windowed.gigabytes / whole.gigabytes:.2f} times the memory.\n"
+        f"Cutting changes the score by {halved.score - whole.score:+.3f} on the short movie "
+        f"and by {narrow_windowed.score - narrow_whole.score:+.3f} on the narrow one."
+    )
 
 
 if __name__ == "__main__":

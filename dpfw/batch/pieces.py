@@ -1,6 +1,6 @@
 """Solve one piece of a movie, and keep the solution on disk."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -14,6 +14,7 @@ from dpfw.curves import Curves
 from dpfw.dataset import Dataset
 from dpfw.errors import notices
 from dpfw.io.atomic import replacing
+from dpfw.problem import Problem
 from dpfw.solver.control import StopRequest
 from dpfw.solver.loop import solve
 from dpfw.solver.warm_start import admissible
@@ -72,17 +73,26 @@ class PieceTask:
         tracks = model.tracks(state.curves)
         assert tracks is not None
         curves = piece.to_movie(model.to_stored(state.curves), self.frames)
-        mask = piece.core_mask() if problem.present is None else piece.core_mask() & problem.present
-        core = replace(problem, data=problem.data * mask, present=mask)
+        fidelity, empty = _misfits(problem, state.curves, piece.core_mask())
         owned = piece.in_core(piece.to_movie(state.curves, self.frames))
         return Solution(
             curves,
             piece.to_movie(tracks, self.frames),
             state.stop_reason,
-            fidelity=core.misfit(problem.predict(state.curves)),
+            fidelity=fidelity,
             penalty=float(problem.point_prices(state.curves)[owned].sum()),
-            empty=core.misfit(np.zeros_like(problem.data)),
+            empty=empty,
         )
+
+
+def _misfits(problem: Problem, curves: Curves, core: np.ndarray) -> tuple[float, float]:
+    """Return the fidelity within the mask `core`, with the curves and with none."""
+    # In place where it can be: these arrays set a long run's peak of memory.
+    prediction, data = problem.predict(curves), problem.data * core
+    prediction *= core
+    fitted = problem.fidelity.value(prediction, data)
+    prediction.fill(0)
+    return float(fitted), float(problem.fidelity.value(prediction, data))
 
 
 class PieceStore:
