@@ -5,6 +5,7 @@ import re
 import sys
 import tomllib
 
+import h5py
 import numpy as np
 import pytest
 from commands import ROOT, here
@@ -59,6 +60,15 @@ def test_the_worked_example_finds_its_sources_from_python_and_from_a_config(fold
 
     result.save("objects.h5")
     assert dpfw.evaluate("objects.h5")["energy"] == pytest.approx(result.energy)
+
+
+def test_a_plug_in_operator_simulates(folder):
+    keys = ["--set", "simulate={frames: 4, walks: {count: 1}}"]
+    assert here("simulate", "channel.yaml", "-o", "walk.h5", *keys) == 0
+    with h5py.File("walk.h5") as file:
+        place, mass = file["truth/positions"][0, 2, 0], file["truth/masses"][0, 2]
+        expected = mass * np.exp(-((np.linspace(0, 10, 16) - place) ** 2) / (2 * 0.6**2))
+        assert file["measurements"][2] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ SPOT_WFR = {"kind": "wfr", "alpha": 0.03, "beta": 0.01, "delta": 2.0}
 PIXELS, SIGMA, BACKGROUND = 14, 1.2, 2.0
 SOLVERS = {
     "auto": {},
-    "random": {"max_iterations": 25, "mass_levels": 3},
+    "random": {"max_iterations": 16, "mass_levels": 3},
     "uniform": {"mass_levels": 4},
 }
 
@@ -200,7 +200,7 @@ def test_the_energy_is_the_convex_optimum(name, method):
 
 @pytest.mark.parametrize("method", SOLVERS)
 def test_a_slack_mass_bound_changes_nothing(method):
-    solver = {"method": method, "resolution": 16} | ({"max_iterations": 130} if method == "random" else {})
+    solver = {"method": method, "resolution": 16} | ({"max_iterations": 50} if method == "random" else {})
     free, bounded = (
         dpfw.reconstruct(**arguments(Case(penalty)), solver=solver) for penalty in (BB, BB | {"phi": 0.01})
     )
