@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -107,7 +107,7 @@ class Spot(Operator):
         rows[:, np.arange(len(pixels))[:, None], np.clip(pixels + 1, 0, size + 1)] = taps
         return rows[..., 1:-1]
 
-    def _images(self, positions: np.ndarray, orders: Sequence[int]) -> np.ndarray:
+    def _images(self, positions: np.ndarray, orders: Iterable[int]) -> np.ndarray:
         """Return (point, sample): φ, differentiated along each axis as often as `orders` says."""
         rows = [self._spread(a, *self._taps(a, positions[:, a], order)) for a, order in enumerate(orders)]
         names = "xyz"[: len(rows)]

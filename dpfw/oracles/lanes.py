@@ -12,11 +12,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 LANES = 32
 SPOT_LANES = 16  # about the width of a spot, in pixels
+intrinsic: Any = extending.intrinsic  # its annotations miss that callers leave out the first argument
 _FAST = ("nnan", "ninf", "nsz")
 
 

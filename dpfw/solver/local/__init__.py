@@ -43,7 +43,7 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
             if energy < least:
                 best, least = curves, energy
             yield best, least
-    return "converged" if settled else "max_iterations"
+    return "converged" if settled else "stalled"
 
 
 def _settle(

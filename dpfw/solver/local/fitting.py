@@ -1,7 +1,7 @@
 """Fit curves to the residual one at a time. Inserting, sliding and merging are all this move."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,11 +95,14 @@ def _move_tip(
     tip: int,
     other_tip: int,
     limit: int,
-    outward: int,
+    outward: Any,
     sign: float,
     least: float,
 ) -> tuple[int, float]:
-    """Drop or add points at one end, up to the frame `limit`. Return the new end frame and the gain."""
+    """Drop or add points at one end, up to the frame `limit`. Return the new end frame and the gain.
+
+    `outward` is ±1 as a numpy integer, since numba would compile a copy for each literal.
+    """
     gain = 0.0
     while tip != other_tip:
         worth = worth_of_tip(steps, sheet, tip, tip - outward)

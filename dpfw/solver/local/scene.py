@@ -78,6 +78,7 @@ class Scene:
         self.changed = np.zeros((problem.frames, *(self.size / self.cell).astype(int)[::-1] + 1), np.int32)
         self.clock = 0
 
+        stiffness: np.ndarray | float
         if prediction is None:
             stiffness = problem.masked(cast(np.ndarray, cast(Quadratic, problem.fidelity).weights))
             gradient, factor = (
@@ -97,7 +98,7 @@ class Scene:
         self.curves = curves.scaled(1 / self.mass_unit)
         self.rules = self._rules()
 
-        weights = np.zeros((0, 0, 0, 0), precision)
+        weights: np.ndarray = np.zeros((0, 0, 0, 0), precision)
         if np.ndim(stiffness):
             weights = self._padded(np.broadcast_to(stiffness, problem.data.shape), 1 / weight)
         half = lit_half_widths(self.spot, _SINGLE_CUTOFF if precision is np.float32 else 0.0)

@@ -169,8 +169,8 @@ class Search:
         extent = np.cumprod([1, *np.add(shape, walls)])
         nodes = int(extent[3] + 3 * SPOT_LANES) // (2 * SPOT_LANES) * 2 * SPOT_LANES
         stride = as_tuple([extent[axis] if axis < dim else nodes for axis in range(3)])
-        toll, keep, softness, floor = (part.astype(np.float32) for part in (toll, keep, softness, floor))
-        return Moves(toll, keep, still, radius, softness, floor, as_tuple(shape), stride), nodes
+        tolls, keeps, softnesses, floors = (part.astype(np.float32) for part in (toll, keep, softness, floor))
+        return Moves(tolls, keeps, still, radius, softnesses, floors, as_tuple(shape), stride), nodes
 
     def _volumes(self, frames: int, nodes: int) -> np.ndarray:
         """Return (3, time, node) to work in. Fresh memory would cost as much as the sweep."""
@@ -184,11 +184,11 @@ class Search:
         moves, nodes = self._moves(frames, [len(span.swept) for span in space])
         volumes = self._volumes(len(frames), nodes)
         x, y, z = (
-            Axis(axis.start[span.swept], np.float32(factor) * axis.taps.take(span.swept, axis=1), axis.count)
+            Axis(axis.start[span.swept], np.float32(factor) * axis.taps.take(span.swept, axis=1), axis.lit)
             for axis, span, factor in zip(self.axes, space, (sign, 1, 1), strict=True)
         )
         window = slice(frames.start, frames.stop)
-        line = np.zeros(x.start[-1] - x.start[0] + x.count + 3 * SPOT_LANES, np.float32)
+        line = np.zeros(x.start[-1] - x.start[0] + x.lit + 3 * SPOT_LANES, np.float32)
         rent, on_pixels = steps[window, descent.RENT].copy(), bool(self.spacing[0] == 1)
         self.check()
         fill_costs(

@@ -53,8 +53,13 @@ def new_taps(canvas: Canvas) -> np.ndarray:
 
 
 @_inner
-def _place(table: np.ndarray, taps: np.ndarray, axis: int, size: int, half: int, x: float) -> tuple[int, int]:
-    """Fill in one axis of `taps` for a source at x. Return the first lit pixel and their number."""
+def _place(
+    table: np.ndarray, taps: np.ndarray, axis: np.int64, size: int, half: int, x: float
+) -> tuple[int, int]:
+    """Fill in one axis of `taps` for a source at x. Return the first lit pixel and their number.
+
+    `axis` is no plain integer, since numba would compile a copy for each literal.
+    """
     _, terms, pieces, _, width = table.shape
     base = math.floor(x)
     place = (x - base) * pieces

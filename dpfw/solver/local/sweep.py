@@ -45,12 +45,12 @@ class Axis(NamedTuple):
     Attributes:
         start: (node,) the first pixel that each node sees; it may lie outside the image.
         taps: (term, node, tap) float32, the spot's profile from there on, padded with zeros.
-        count: the number of taps before the padding.
+        lit: the number of taps before the padding.
     """
 
     start: np.ndarray
     taps: np.ndarray
-    count: int
+    lit: int
 
 
 class Moves(NamedTuple):
@@ -98,7 +98,7 @@ def fill_costs(
     _, depth, height, pitch = dual.shape
     terms, nx, width = x.taps.shape
     origin, wall = x.start[0], plus(zeros(costs), WALL)
-    left, right = max(origin, 0), min(x.start[nx - 1] + x.count, size[0])
+    left, right = max(origin, 0), min(x.start[nx - 1] + x.lit, size[0])
     for frame in range(len(costs)):
         done = frame * costs.shape[1]
         for row in range(len(z.start) * len(y.start)):
@@ -112,21 +112,21 @@ def fill_costs(
             for term in range(terms):
                 for i in range(left, right, SPOT_LANES):
                     column = zeros(line)
-                    for c in range(max(-z.start[k], 0), min(z.count, size[2] - z.start[k])):
+                    for c in range(max(-z.start[k], 0), min(z.lit, size[2] - z.start[k])):
                         top = ((frame * depth + z.start[k] + c) * height + y.start[j]) * pitch + i
                         plane = zeros(line)
-                        for b in range(max(-y.start[j], 0), min(y.count, size[1] - y.start[j])):
+                        for b in range(max(-y.start[j], 0), min(y.lit, size[1] - y.start[j])):
                             plane = fma(load(dual, top + b * pitch), y.taps[term, j, np.uint64(b)], plane)
                         column = fma(plane, z.taps[term, k, c], column)
                     store(line, i - origin, column)
                 for i in range(0, nx if on_pixels else 0, SPOT_LANES):
                     value = load(costs, at + i)
-                    for a in range(x.count):
+                    for a in range(x.lit):
                         value = fma(load(line, i + a), x.taps[term, 0, a], value)
                     store(costs, at + i, value)
                 for i in range(0 if on_pixels else nx):
                     value = zeros(line)
-                    for a in range(0, x.count, SPOT_LANES):
+                    for a in range(0, x.lit, SPOT_LANES):
                         taps = load(x.taps, (term * nx + i) * width + a)
                         value = fma(load(line, x.start[i] - origin + a), taps, value)
                     costs[frame, node + i] += total(value)
