@@ -9,6 +9,7 @@ import numpy as np
 from dpfw.movie.filters import Band, apply_bands, regression_band
 from dpfw.movie.noise import Noise
 from dpfw.movie.points import spot_norm
+from dpfw.threads import parallel_map
 
 _MEMORY = 8.0  # frames over which the background's shape is averaged
 _LARGEST_CELL = 16
@@ -154,11 +155,14 @@ def choose_scale(
     detail = grid.smooth(cells)
     norm = spot_norm(widths, np.array(shape[::-1]))
     tolerance = noise.deviation(detail) * (_TOLERATED_ERROR * norm + 2.5 * averaging * grid.noise_gain())
-    scale, ceiling = finest, detail + tolerance
-    while scale < flat:
-        wider = scale * _SCALE_RATIO if scale < flat / 6 else flat
-        coarse = Cells(shape, widths, wider)
-        if np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling) > 0.02:
-            return max(finest, scale / _SCALE_RATIO)
-        scale = wider
-    return flat
+    ceiling, scales = detail + tolerance, [finest]
+    while scales[-1] < flat:
+        scales.append(scales[-1] * _SCALE_RATIO if scales[-1] < flat / 6 else flat)
+
+    def leaves_hollows(scale: float) -> bool:
+        coarse = Cells(shape, widths, scale)
+        return bool(np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling) > 0.02)
+
+    failed = parallel_map(leaves_hollows, scales[1:])
+    # One step short of the last that held, which may only just have.
+    return scales[max(failed.index(True) - 1, 0)] if any(failed) else flat

@@ -53,35 +53,46 @@ def _around(stack: np.ndarray, pixels: np.ndarray, distance: int) -> np.ndarray:
 def _spikes(stack: np.ndarray, pixels: np.ndarray, least: float) -> np.ndarray:
     """Return those of the flat indices that stand out by `least`, and more sharply than a spot can."""
     value, near, far = stack.ravel()[pixels], _around(stack, pixels, 1), _around(stack, pixels, 2)
-    rise = value - near.mean(axis=0)
-    alone = (np.sign(rise) * (value - near) > np.abs(rise) / 2).all(axis=0)  # not an edge or a line
-    shoulder = np.sign(rise) * (near.mean(axis=0) - np.median(far, axis=0))
+    beside = np.median(near, axis=0)
+    rise = value - beside
+    # It may have one bad neighbour, but two make an edge or a line.
+    alone = (np.sign(rise) * (value - near) > np.abs(rise) / 2).mean(axis=0) >= 0.75
+    shoulder = np.sign(rise) * (beside - np.median(far, axis=0))
     return pixels[(np.abs(rise) > least) & alone & (shoulder < _SHARPEST * np.abs(rise))]
 
 
-def _rises(stack: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    return np.abs(stack.ravel()[pixels] - _around(stack, pixels, 1).mean(axis=0))
+def _steady_spikes(stack: np.ndarray, least: float) -> np.ndarray:
+    """Return the flat indices of the pixels that are spikes in most of these frames."""
+    mean = stack.mean(axis=0, keepdims=True, dtype=np.float64)
+    steps = np.abs(np.diff(mean, axis=3, append=mean[..., -2:-1]))
+    least = max(least, _HOT * float(np.quantile(np.nan_to_num(thinned(steps, 30_000)), 0.68)))
+    pixels = _spikes(mean, np.flatnonzero(np.fmax(steps, np.roll(steps, 1, 3)) > least / 2), least)
+    every = np.arange(len(stack))[:, None] * mean.size + pixels
+    rises = stack.ravel()[every] - np.median(_around(stack, every, 1), axis=0)
+    usual = np.median(rises, axis=0)
+    return pixels[np.abs(usual) > np.maximum(3.5 * np.median(np.abs(rises - usual), axis=0), least / 2)]
 
 
 def spikes(counts: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the flat indices of hot or dead pixels in a frame, and of single strikes in the movie."""
     nothing = np.zeros(0, np.int64)
-    if not len(live) or any(counts.shape[axis] < 5 for axis in _lateral_axes(counts)) or counts.shape[3] < 5:
+    if len(live) < 2 or counts.shape[3] < 5 or 1 < counts.shape[2] < 5:
         return nothing, nothing
     sample = _sample(counts, live)
-    rises = _rises(sample, np.arange(0, sample.size, sample.size // 30_000 | 1))
+    # Noise is measured on the change between frames, in which no hot pixel shows.
+    size = counts[0].size
+    few = np.arange(size, sample.size, sample.size // 30_000 | 1)
+    now, before = (sample.ravel()[at] - _around(sample, at, 1).mean(axis=0) for at in (few, few - size))
+    rises = np.abs(now - before) / np.sqrt(2)
     if not (rises > 0).any():
         return nothing, nothing
     # The upper quantile keeps single photons on a dark background from counting as defects.
     noise, extreme = np.nanquantile(rises, [0.68, 0.998])
-    mean = sample.mean(axis=0, keepdims=True, dtype=np.float64)
-    steps = np.abs(np.diff(mean, axis=3, append=mean[..., -2:-1]))
-    least = max(_HOT * np.nanquantile(thinned(steps, 30_000), 0.68), 2 * noise, extreme / 8)
-    hot = _spikes(mean, np.flatnonzero(steps > least / 2), least)
-    high, size = np.nanquantile(thinned(sample, 50_000), 0.995), counts[0].size
+    hot = _steady_spikes(sample, max(2 * noise, extreme / 4))
+    high = np.nanquantile(thinned(sample, 50_000), 0.995)
 
     def strikes(run: slice) -> np.ndarray:
-        found = _spikes(counts[run], np.flatnonzero(counts[run] > high), max(_STRUCK * noise, 2 * extreme))
+        found = _spikes(counts[run], np.flatnonzero(counts[run] > high), max(_STRUCK * noise, 5 * extreme))
         return found + run.start * size
 
     struck = np.concatenate(map_batches(strikes, len(counts), size // 4 + 1))

@@ -19,6 +19,7 @@ _SAMPLED_PIXELS = 1_500_000
 _TRIAL_SIGMAS = (0.8, 1.15, 1.6, 2.3, 3.2, 4.5, 6.4)
 _USUAL_SIGMA = 1.5  # for a movie without spots
 _PASSES = 8
+_SAME_SCALE = (4, 6)  # the passes that keep the background's scale
 _WIDTH_PULL = 50.0
 _SHARPENING = 1.5  # a spot with z-score z is fitted too narrow by about this over z²
 _BEYOND_NOISE = 8.0  # a z-score
@@ -69,8 +70,10 @@ def _measure(footage: Footage, config: Config) -> dict[str, float]:
     survey.widths = sampled_widths(sigma, operator.sigma_z or min(sigma, max(footage.shape[0] / 6, 0.7)))
     free = np.array([operator.sigma is None] * 2 + [operator.sigma_z is None]) & (footage.extent > 1)
     noise = _pixel_noise(survey, config)
+    scale = 0.0
     for turn in range(_PASSES):
-        scale = _update_background(survey, config, noise, afresh=turn < 2)
+        kept = config.movie.background_scale or (scale if turn in _SAME_SCALE else None)
+        scale = _update_background(survey, config, noise, kept, afresh=turn < 2)
         if turn in (2, _PASSES - 1):
             noise = _pixel_noise(survey, config)
         # Crowded spots look like clutter until they have been fitted.
@@ -117,10 +120,12 @@ def _most_striking_sigma(survey: Survey) -> float:
     return sigmas[int(np.argmax(parallel_map(prominence, sigmas)))]
 
 
-def _update_background(survey: Survey, config: Config, noise: Noise, afresh: bool) -> float:
-    """Refit the background and return its scale, ignoring the spots so far if `afresh`."""
+def _update_background(
+    survey: Survey, config: Config, noise: Noise, scale: float | None, afresh: bool
+) -> float:
+    """Refit the background, ignoring the spots so far if `afresh`. Return its scale, chosen if None."""
     shape, widths = survey.footage.shape, survey.widths
-    level, scale = given_background(config, survey.footage), config.movie.background_scale
+    level = given_background(config, survey.footage)
     if level is not None:
         survey.set_background(constant_background(survey.footage, widths, level, len(survey.frames)))
         return flat_scale(shape)
@@ -165,7 +170,9 @@ def _common_widths(survey: Survey) -> np.ndarray:
     scores = z_scores(survey.points)
     if len(scores) < 2:
         return survey.widths
-    clear = scores >= min(np.quantile(scores, 0.9) / 2, np.median(scores))
+    middle, high, highest = np.quantile(scores, [0.5, 0.9, 0.99])
+    # The rings around a very bright spot break up into many faint ones, which would outvote it.
+    clear = scores >= max(min(high / 2, middle), highest / 12)
     squares, lateral = scores[clear, None] ** 2, 1 + (survey.footage.dim > 1)
     # Undo the pull, which kept faint spots from running away, and the sharpening by noise.
     information = squares / 2 * np.array([lateral, lateral, 1])

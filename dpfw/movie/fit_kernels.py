@@ -12,6 +12,7 @@ from dpfw.movie.points import FIT, GONE, REST, TRY
 
 _RADIUS = 3.5  # of a spot's patch, in widths
 _NEAR = 3.0  # spots closer than this many widths are fitted together
+_GLARE_REACH = 12.0  # widths; the rings of an Airy spot fade with the cube of the distance
 MOST_NEIGHBOURS = 8
 _MASS_TAIL = 5.0  # degrees of freedom of the pull on mass: sources do blink and flare
 _SETTLED = 0.02  # a fall in the cost that is too small to go on for
@@ -151,24 +152,28 @@ def _fit(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray, 
 def _neighbours(points: np.ndarray, index: int, group: np.ndarray) -> int:
     """Put the points that overlap this one in `group`, and return their number."""
     point, count = points[index], 0
-    point["crowding"], point["glare"], reach = 0.0, 0.0, (_NEAR + 4) * point["width"][0]
+    point["crowding"], point["glare"], reach = 0.0, 0.0, _GLARE_REACH * point["width"][0]
     for direction in range(-1, 2, 2):
         other = index + direction
-        while 0 <= other < len(points) and count < MOST_NEIGHBOURS:
+        while 0 <= other < len(points):
             beside = points[other]
             if beside["frame"] != point["frame"] or abs(beside["position"][0] - point["position"][0]) > reach:
                 break
+            other += direction
+            if abs(beside["position"][1] - point["position"][1]) > reach:
+                continue
             distance = 0.0
             for axis in range(3):
                 width = (beside["width"][axis] + point["width"][axis]) / 2
                 distance += ((beside["position"][axis] - point["position"][axis]) / width) ** 2
-            if distance < (_NEAR + 4) ** 2 and beside["task"] < TRY and beside["mass"] > point["mass"]:
-                point["glare"] = max(point["glare"], beside["mass"] * math.exp(-0.7 * math.sqrt(distance)))
-            if distance < _NEAR**2 and beside["task"] < TRY:
-                group[count] = other
+            if distance < _GLARE_REACH**2 and beside["task"] < TRY and beside["mass"] > point["mass"]:
+                point["glare"] = max(
+                    point["glare"], beside["mass"] / (1 + distance * math.sqrt(distance) / 4)
+                )
+            if distance < _NEAR**2 and beside["task"] < TRY and count < MOST_NEIGHBOURS:
+                group[count] = other - direction
                 count += 1
                 point["crowding"] = max(point["crowding"], math.exp(-distance / 2))
-            other += direction
     return count
 
 

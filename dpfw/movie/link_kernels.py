@@ -320,7 +320,8 @@ def cut(
     """Cut the tracks down to their stretches that beat chance by `margin`. Other points get the track −1.
 
     A stretch scores the log-likelihood ratio of the frames with it against those without, with its
-    positions integrated out, plus `leniency` for each point. `paths` is scratch, (len(order), 2) bool.
+    positions integrated out, plus `leniency` for each point; a crowded one gets no credit.
+    `paths` is scratch, (len(order), 2) bool.
     """
     model, state, track, frame = models[0], states[0], -1, 0
     inside, closed = -1e30, 0.0  # the best totals with the last point in a stretch, and in any case
@@ -335,7 +336,8 @@ def cut(
             _absorb(state, point, model)
         opening, frame = closed - model["birth"] - model["death"] - margin, point["frame"]
         paths[turn, 0] = opening > inside
-        inside = max(opening, inside) + _own_evidence(point, model) + leniency
+        inside = max(opening, inside) + _own_evidence(point, model)
+        inside += leniency if point["crowding"] < 0.05 else min(leniency, 0.0)
         paths[turn, 1] = inside > closed
         closed = max(closed, inside)
     label = -1

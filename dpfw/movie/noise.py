@@ -9,8 +9,9 @@ from dpfw.movie.batches import map_batches, thinned
 from dpfw.movie.footage import Footage
 
 _BINS = 24
-_MOST_SAMPLES = 400_000
+_MOST_SAMPLES = 250_000
 _LEAST_NOISE = 1e-3  # of the movie's range: no model of a spot is better than this
+_LEAST_PHOTONS = 0.5  # on a darker background, single photons would pass for spots
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,14 @@ def lower_spread(values: np.ndarray, signed: bool = False) -> float:
     if signed:
         return float(np.diff(np.quantile(thinned(values, 100_000), [0.25, 0.75]))[0] / 1.349)
     return float(np.diff(np.quantile(thinned(values, 100_000), [0.02, 0.3]))[0] / 1.529)
+
+
+def texture(scores: np.ndarray, levels: np.ndarray, signed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return rising background levels, and by what factor of 1 or more the z-scores there scatter."""
+    scores, levels = thinned(scores, 100_000), thinned(levels, 100_000)
+    parts = [part for part in np.array_split(np.argsort(levels, kind="stable"), 10) if len(part)]
+    spreads = [lower_spread(scores[part], signed) for part in parts]
+    return np.array([levels[part].mean() for part in parts]), np.maximum(spreads, 1.0)
 
 
 def _roughness(stack: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,5 +141,5 @@ def estimate_noise(
         if slope
         else typical
     )
-    floor = np.sqrt(max(darkest, typical / 4, _LEAST_NOISE**2))
+    floor = np.sqrt(max(darkest, typical / 4, _LEAST_PHOTONS * slope**2, _LEAST_NOISE**2))
     return Noise(float(floor), float(slope), float(intercept))

@@ -1,10 +1,13 @@
 """The table of fitted spots: one record for each spot in each frame."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from dpfw.threads import parallel_map
+
+Value = TypeVar("Value")
 
 POINT = np.dtype(
     [
@@ -32,7 +35,7 @@ POINT = np.dtype(
         ("seen_mass", np.float64),
         ("mass_precision", np.float64),
         ("crowding", np.float64),  # 0 when alone, 1 on top of another spot
-        ("glare", np.float64),  # the largest mass × exp(−0.7 × widths away) of a brighter neighbour
+        ("glare", np.float64),  # the largest mass / (1 + (widths away)³ / 4) of a brighter neighbour
         ("gain", np.float64),  # log-likelihood ratio against its absence, less what the pulls cost
         ("evidence", np.float64),  # the same, when its neighbours may take its place
     ],
@@ -81,11 +84,11 @@ def joined(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(POINT)
 
 
-def in_runs(function: Callable[[slice], None], groups: np.ndarray) -> None:
+def in_runs(function: Callable[[slice], Value], groups: np.ndarray) -> list[Value]:
     """Call `function` on runs of rows, on the thread pool. No run splits a value of sorted `groups`."""
     count = 2 * (len(groups) // (2 * _RUN)) or 1
-    cuts = np.searchsorted(groups, groups[len(groups) * np.arange(1, count) // count])
-    parallel_map(function, map(slice, [0, *cuts], [*cuts, len(groups)]))
+    cuts = np.setdiff1d(np.searchsorted(groups, groups[len(groups) * np.arange(1, count) // count]), 0)
+    return parallel_map(function, map(slice, [0, *cuts], [*cuts, len(groups)]))
 
 
 def gathered(points: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -230,12 +230,12 @@ def _measurements(scene: Scene, config: Config) -> tuple[np.ndarray, Config]:
 
 def _announce_repairs(footage: Footage) -> None:
     repairs = {
-        f"{footage.hot} hot or dead pixels": footage.hot,
-        f"{footage.struck} one-pixel spikes": footage.struck,
+        f"hot or dead pixels ({footage.hot})": footage.hot,
+        f"one-pixel spikes ({footage.struck})": footage.struck,
         "the padding around the image": footage.padded,
     }
     if found := [what for what, count in repairs.items() if count]:
-        notices.info(f"left out {', '.join(found)} (movie.repair = true)")
+        notices.info(f"left out {', '.join(found)}; movie.repair=false keeps them")
 
 
 def _announce(given: Config, filled: Config, dim: int) -> None:

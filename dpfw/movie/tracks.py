@@ -4,14 +4,28 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dpfw.config.schema import Config
 from dpfw.curves import Curves
 from dpfw.movie import fitting, linking, motion
 from dpfw.movie.background import Background
+from dpfw.movie.filters import matched_filter
 from dpfw.movie.footage import Footage
-from dpfw.movie.noise import Noise
-from dpfw.movie.points import FIT, GONE, REST, TRY, WEIGH, chosen, close_pairs, new_points, spot_norm
+from dpfw.movie.noise import Noise, texture
+from dpfw.movie.points import (
+    FIT,
+    GONE,
+    REST,
+    TRY,
+    WEIGH,
+    chosen,
+    close_pairs,
+    in_runs,
+    joined,
+    new_points,
+    spot_norm,
+)
 from dpfw.movie.survey import z_scores
 
 _MERGE_RADIUS = 1.2  # in widths
@@ -22,11 +36,13 @@ _MARGIN = 4.0  # by which a track's log-likelihood ratio must beat chance
 # Credit for each point. A faint spot's likelihood has more peaks than the one that is fitted, so its
 # evidence is understated, and most of all while its track is still growing.
 _LENIENCY, _FINAL_LENIENCY = 1.25, 0.5
+_SUSPICION = 3.5  # debit for each point if all noise is clutter, whose lumps last as a source does
 _CERTAIN = 25.0  # evidence that needs no second look
 _KEEP = -3.0  # evidence at which a point stays until its track has been judged as a whole
 _MISMATCH = 0.25  # share of a spot that a Gaussian misses, for each unit of spread in log width
-_GLARE, _GLARE_PER_SPREAD = 0.6, 14.0  # a point is outshone below this many times its glare
+_GLARE, _GLARE_PER_SPREAD = 0.6, 10.0  # a point is outshone below this many times its glare
 _MOSTLY = 0.6
+_CLUTTERED, _CLUTTERED_SPREAD = 1.15, 0.12
 # Positions fitted under the true motion have steps that are too short, and with no motion model
 # too long. With twice the variance the two errors cancel to first order.
 _FINAL_LOOSENING = 2.0
@@ -41,6 +57,7 @@ class Tracker:
         clock: (frame,) times, in units of the usual interval.
         max_speed: in pixels per unit of the clock.
         width_spread: of the logarithm of the spots' widths.
+        texture: background levels, and how many times more clutter than usual lies on each.
     """
 
     footage: Footage
@@ -52,6 +69,7 @@ class Tracker:
     clock: np.ndarray
     max_speed: float
     width_spread: float = 0.0
+    texture: tuple[ArrayLike, ArrayLike] = ((0.0,), (1.0,))
 
     def tracks(self, curves: Curves) -> Curves:
         """Return the tracks of curves, with masses in levels on both sides."""
@@ -78,7 +96,8 @@ class Tracker:
 
         def brief(rows: np.ndarray) -> None:
             light = np.maximum(rows["mass"], rows["usual_mass"])
-            variance = self.noise.deviation(self.background.at(rows["frame"], rows["position"])) ** 2
+            level = self.background.at(rows["frame"], rows["position"])
+            variance = (self.noise.deviation(level) * np.interp(level, *self.texture)) ** 2
             variance += (
                 np.maximum(self.noise.slope * rows["sign"], 0) * height * light + (mismatch * light) ** 2
             )
@@ -94,19 +113,31 @@ class Tracker:
         """Return the spots that each frame supports, starting from the curves' points."""
         frames, positions = curves.frame_of_point, curves.positions
         floor = _FAINTEST * self.noise.floor / spot_norm(self.widths, self.footage.extent)
-        lit = np.abs(curves.masses) > floor
-        if not lit.any():
+        lit = np.flatnonzero(np.abs(curves.masses) > floor)
+        if not len(lit):
             return new_points(frames[:0], positions[:0], self.widths)
-        points = _merged(frames[lit], positions[lit], curves.masses[lit], self.widths)
+        lit = lit[np.argsort(frames[lit], kind="stable")]
+        points = joined(*in_runs(lambda run: _merged(curves, lit[run], self.widths), frames[lit]))
         fitting.subtract(self.residual, points)
-        self.width_spread = self._width_spread(points)
+        cluttered = self.noise.clutter > _CLUTTERED
+        # Clutter is mostly light from out of focus, so there the widths differ even if too few spots show it.
+        self.width_spread = max(self._width_spread(points), _CLUTTERED_SPREAD * cluttered)
 
         def assign(rows: np.ndarray) -> None:
             rows["task"], rows["bar"], rows["pull"] = WEIGH, 0.3, 2 * self.widths**-2
             rows["width_pull"] = self.width_spread and self.width_spread**-2
 
         points = self._fit(points, assign, _SPLIT_EVIDENCE)
+        if cluttered:
+            self.texture = self._texture()
         return chosen(points, points["task"] != GONE)
+
+    def _texture(self) -> tuple[np.ndarray, np.ndarray]:
+        """Measure the clutter level by level: a cell's haze is lumpier than the glass around it."""
+        frames = self.footage.sample(600_000)
+        levels = self.background.levels(frames)
+        scores = matched_filter(self.residual[frames], self.widths) / self.noise.deviation(levels)
+        return texture(scores, levels, self.config.penalty.signed)
 
     def _width_spread(self, points: np.ndarray) -> float:
         """Return how much the spots' widths differ beyond noise, from a trial fit of a few frames."""
@@ -154,7 +185,9 @@ class Tracker:
         order = linking.track_order(points)
         motion.learn_motion(models[0], points, order, self.clock, self.config.movie.step)
         points = self._fit(self._expect(points, order, models, extend=True), _weigh_the_doubtful)
-        order = linking.cut(points, self.clock, models, _MARGIN, _LENIENCY if remaining else _FINAL_LENIENCY)
+        leniency = _LENIENCY if remaining else _FINAL_LENIENCY
+        leniency -= _SUSPICION * (max(1 - self.noise.clutter**-2, 0))
+        order = linking.cut(points, self.clock, models, _MARGIN, leniency)
         order = self._without_halos(points, order)
         if len(order):
             motion.learn_lifetimes(models[0], points, order, self.residual.size)
@@ -204,15 +237,11 @@ def _refit_all(rows: np.ndarray) -> None:
     rows["task"], rows["bar"] = np.where(rows["task"] == TRY, TRY, FIT), -1e30
 
 
-def _merged(frames: np.ndarray, positions: np.ndarray, masses: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Return points, sorted by frame, each merged into the heaviest of the same sign nearby."""
-    by_mass = np.argsort(np.abs(masses), kind="stable")
-    frames, positions, signs, masses = (
-        frames[by_mass],
-        positions[by_mass],
-        np.sign(masses[by_mass]),
-        np.abs(masses[by_mass]),
-    )
+def _merged(curves: Curves, rows: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Return these points of the curves by frame, each merged into the heaviest of its sign nearby."""
+    rows = rows[np.lexsort((np.abs(curves.masses[rows]), curves.frame_of_point[rows]))]
+    frames, positions = curves.frame_of_point[rows], curves.positions[rows]
+    signs, masses = np.sign(curves.masses[rows]), np.abs(curves.masses[rows])
     first, second = close_pairs(
         2 * frames + (signs > 0), positions / widths[: positions.shape[1]], 0, _MERGE_RADIUS
     )
@@ -221,8 +250,6 @@ def _merged(frames: np.ndarray, positions: np.ndarray, masses: np.ndarray, width
     while (parent[parent] != parent).any():
         parent = parent[parent]
     roots, group = np.unique(parent, return_inverse=True)
-    by_frame = np.argsort(frames[roots], kind="stable")
-    roots, group = roots[by_frame], np.argsort(by_frame)[group]
     total = np.bincount(group, masses)
     centres = np.stack([np.bincount(group, masses * axis) / total for axis in positions.T], axis=1)
     points = new_points(frames[roots], centres, widths)

@@ -1,0 +1,76 @@
+"""A whole `dpfw reconstruct` process on a large movie, beside trackpy, and on two threads beside one.
+
+trackpy is timed for locating and linking alone, in this process: its imports, its compiling and
+reading the movie are left out. It is tuned on the truth of a small movie of the same density.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import trackpy_baseline
+from tracking import Scene
+
+import dpfw
+from dpfw.metrics.isbi import isbi_measures
+
+LARGE = Scene(snr=4, spots=500, side=512, frames=100)
+SMALL = replace(LARGE, spots=31, side=128, frames=40)
+
+
+def seconds_of_dpfw(movie: Path, result: Path, threads: int) -> float:
+    command = [sys.executable, "-m", "dpfw", "reconstruct", movie, "-o", result, f"--threads={threads}"]
+    began = time.perf_counter()
+    process = subprocess.run(command, capture_output=True, text=True)
+    if process.returncode:
+        raise SystemExit(process.stderr)
+    return time.perf_counter() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each, of which the fastest counts")
+    repeats = parser.parse_args().repeats
+    small, data = SMALL.movie(1), LARGE.movie(0)
+    settings = trackpy_baseline.tuned(small.measurements, small.truth, LARGE.sigma, LARGE.step)
+    with tempfile.TemporaryDirectory() as scratch:
+        movie, results = Path(scratch, "movie.tif"), [Path(scratch, f"{threads}.h5") for threads in (1, 2)]
+        tifffile.imwrite(movie, data.measurements.astype(np.uint16), imagej=True, metadata={"axes": "TYX"})
+        seconds_of_dpfw(movie, results[1], 2)  # compiles
+        times = []
+        for _ in range(repeats):
+            began = time.perf_counter()
+            spots = trackpy_baseline.locate(
+                data.measurements, settings.diameter, settings.noise_size, settings.minmass
+            )
+            linked = trackpy_baseline.link(spots, settings.search_range, settings.memory)
+            times.append([time.perf_counter() - began])
+            times[-1] += [seconds_of_dpfw(movie, path, threads) for threads, path in enumerate(results, 1)]
+        one, two = (dpfw.load(path).tracks for path in results)
+    seconds = np.min(times, axis=0)
+    rows = {
+        "trackpy, locate and link": trackpy_baseline.tracks_of(linked, LARGE.frames, settings.shortest),
+        "dpfw, whole process, one thread": one,
+        "dpfw, whole process, two threads": two,
+    }
+    print(f"| {LARGE.frames} × {LARGE.side}² pixels, {LARGE.spots} spots | seconds | × trackpy | score β |")
+    print("|---|---|---|---|")
+    for (name, tracks), taken in zip(rows.items(), seconds, strict=True):
+        score = isbi_measures(data.truth, tracks)["beta"]
+        print(f"| {name} | {taken:.2f} | {taken / seconds[0]:.2f} | {score:.3f} |")
+    fields = ("first", "offsets", "positions", "masses")
+    same = all(np.array_equal(getattr(one, field), getattr(two, field)) for field in fields)
+    print(f"\nTwo threads are {seconds[1] / seconds[2]:.2f} times as fast as one.")
+    if not same:
+        raise SystemExit("But their tracks differ.")
+    print("Their tracks are the same, bit for bit.")
+
+
+if __name__ == "__main__":
+    main()
