@@ -17,6 +17,7 @@ from dpfw.operators.gaussian import GaussianSpot
 from dpfw.penalties import BenamouBrenier, WassersteinFisherRao
 from dpfw.problem import Problem
 from dpfw.solver.control import Run, StopRequest
+from dpfw.solver.paper.atoms import tidied
 from dpfw.solver.paper.line_search import extreme_mass, frank_wolfe_step
 from dpfw.solver.paper.meshes import choose_meshes
 from dpfw.solver.paper.settings import filled
@@ -81,6 +82,15 @@ def test_the_line_search_is_exact(name):
             ]
             assert problem.energy(stepped) <= min(map(problem.energy, line)) + 1e-12
     assert descents
+
+
+def test_a_jump_that_costs_more_than_a_death_and_a_birth_is_cut():
+    problem = replace(FOURIER, penalty=WFR)
+    curve = Curves.from_dense(np.array([[[0.2, 0.2], [0.3, 0.2], [0.8, 0.8], [0.8, 0.7]]]), np.ones((1, 4)))
+    energy = problem.energy(curve)
+    cut = tidied(problem, curve, energy, energy, Run(SolverConfig(), RNG, StopRequest()))
+    assert cut.dense_masses().tolist() == [[1, 1, 0, 0], [0, 0, 1, 1]]
+    assert problem.energy(cut) < energy
 
 
 def meshes_for(problem, **settings):

@@ -1,5 +1,7 @@
 """Keep the list of curves short: sliding brings curves together and starves others, but removes none."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dpfw.curves import Curves
@@ -13,10 +15,11 @@ _SACRIFICE = 0.05  # of an iteration's gain
 
 
 def tidied(problem: Problem, curves: Curves, before: float, ceiling: float, run: Run) -> Curves:
-    """Merge twins and drop dead curves, if that gives up little of the gain on the energy `before`.
+    """Cut far jumps. Merge twins and drop dead curves, if that gives up little of the gain since `before`.
 
     The energy stays at or under `ceiling`, the line search's, as the proof of convergence needs.
     """
+    curves = _cut_at_far_jumps(problem, curves)
     energy = problem.energy(curves)
     allowed = min(energy + _SACRIFICE * max(before - energy, 0.0), ceiling)
     for shorten, thresholds in ((_without_faint, _FAINT), (_merged, _TWINS)):
@@ -40,6 +43,22 @@ def split_at_dark_frames(curves: Curves) -> Curves:
     return Curves(
         curves.frames, curves.frame_of_point[lit][heads], offsets, curves.positions[lit], curves.masses[lit]
     )
+
+
+def _cut_at_far_jumps(problem: Problem, curves: Curves) -> Curves:
+    """Cut each step that costs more than a death and a birth. Sliding cannot undo such a step."""
+    if problem.penalty.balanced:
+        return curves
+    start = np.flatnonzero(np.diff(curves.curve_of_point) == 0)
+    ends = np.array([start, start + 1])
+    (x0, x1), (r0, r1) = curves.positions[ends], np.sqrt(np.abs(curves.masses[ends]))
+    dt, dark = problem.intervals[curves.frame_of_point[start]], np.zeros(len(start))
+    apart = problem.penalty.cost(x0, r0, x0, dark, dt) + problem.penalty.cost(x1, dark, x1, r1, dt)
+    far = (r0 * r1 > 0) & (problem.penalty.cost(x0, r0, x1, r1, dt) > apart * (1 + 1e-9))
+    if not far.any():
+        return curves
+    offsets = np.union1d(curves.offsets, start[far] + 1)
+    return replace(curves, first=curves.frame_of_point[offsets[:-1]], offsets=offsets)
 
 
 def _without_faint(problem: Problem, curves: Curves, threshold: float) -> Curves:
