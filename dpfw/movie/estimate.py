@@ -182,4 +182,6 @@ def _common_widths(survey: Survey) -> np.ndarray:
     half = len(stretch) // 2
     starts = np.argmin(stretch[half:] - stretch[: len(stretch) - half], axis=0)
     common = np.exp([stretch[start : start + half + 1, axis].mean() for axis, start in enumerate(starts)])
-    return np.clip(survey.widths * common, 0.5, np.maximum(survey.footage.extent[[0, 0, 2]] / 3, 0.5))
+    return np.clip(
+        survey.widths * common, 0.5, np.maximum(survey.footage.extent[[0, 0, 2]] / [3, 3, 1.5], 0.5)
+    )

@@ -42,7 +42,7 @@ class Scene:
 
     def fill(self, dtype: type, compute: Callable[[slice], np.ndarray]) -> np.ndarray:
         """Return a movie (frame, z, y, x) that is computed a batch of frames at a time."""
-        movie = np.empty(self.footage.counts.shape, dtype)
+        movie: np.ndarray = np.empty(self.footage.counts.shape, dtype)
 
         def fill_batch(run: slice) -> None:
             movie[run] = compute(run)
@@ -121,7 +121,7 @@ class PreparedMovie:
         from dpfw.operators.gaussian import GaussianSpot
 
         half = np.ceil(4 * operator.sigma)
-        shape = (2 * half[::-1] + 1).astype(int)
+        shape = [2 * int(size) + 1 for size in half[::-1]]
         spot, bell = (
             kind(shape, operator.sigma).response(0, half[None])[0] for kind in (type(operator), GaussianSpot)
         )

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dpfw.config.schema import Config
 from dpfw.curves import Curves
 from dpfw.movie import fitting, linking, motion
 from dpfw.movie.background import Background
+from dpfw.movie.batches import thinned
 from dpfw.movie.filters import matched_filter
 from dpfw.movie.footage import Footage
 from dpfw.movie.noise import Noise, texture
@@ -31,12 +31,11 @@ from dpfw.movie.survey import z_scores
 _MERGE_RADIUS = 1.2  # in widths
 _FAINTEST = 0.05  # z-score of a curve's point that is worth a look
 _SPLIT_EVIDENCE = 4.0  # for two spots rather than one, before tracks can tell
-_ROUNDS = 5
+_ROUNDS = 6
 _MARGIN = 4.0  # by which a track's log-likelihood ratio must beat chance
-# Credit for each point. A faint spot's likelihood has more peaks than the one that is fitted, so its
-# evidence is understated, and most of all while its track is still growing.
 _LENIENCY, _FINAL_LENIENCY = 1.25, 0.5
-_SUSPICION = 3.5  # debit for each point if all noise is clutter, whose lumps last as a source does
+_FAINT = (4.5, 7.5)  # typical z-scores between which the leniency falls to 0
+_SUSPICION = 3.5  # if all noise is clutter
 _CERTAIN = 25.0  # evidence that needs no second look
 _KEEP = -3.0  # evidence at which a point stays until its track has been judged as a whole
 _MISMATCH = 0.25  # share of a spot that a Gaussian misses, for each unit of spread in log width
@@ -69,7 +68,7 @@ class Tracker:
     clock: np.ndarray
     max_speed: float
     width_spread: float = 0.0
-    texture: tuple[ArrayLike, ArrayLike] = ((0.0,), (1.0,))
+    texture: tuple[np.ndarray, np.ndarray] = (np.zeros(1), np.ones(1))
 
     def tracks(self, curves: Curves) -> Curves:
         """Return the tracks of curves, with masses in levels on both sides."""
@@ -93,6 +92,8 @@ class Tracker:
         height = np.prod(np.sqrt(3 * np.pi) * self.widths[self.footage.extent > 1]) ** -1
         # Spots that differ in width differ in shape too, and what a Gaussian misses is no second spot.
         mismatch = _MISMATCH * self.width_spread * spot_norm(self.widths, self.footage.extent)
+        # Above 1 the noise is played down by less, since false tracks multiply fast.
+        boldness = self.config.movie.sensitivity ** (2 if self.config.movie.sensitivity < 1 else 0.7)
 
         def brief(rows: np.ndarray) -> None:
             light = np.maximum(rows["mass"], rows["usual_mass"])
@@ -101,7 +102,7 @@ class Tracker:
             variance += (
                 np.maximum(self.noise.slope * rows["sign"], 0) * height * light + (mismatch * light) ** 2
             )
-            rows["weight"] = self.config.movie.sensitivity**2 / variance
+            rows["weight"] = boldness / variance
             assign(rows)
 
         points = fitting.fit(self.residual, points, brief, caution)
@@ -185,13 +186,23 @@ class Tracker:
         order = linking.track_order(points)
         motion.learn_motion(models[0], points, order, self.clock, self.config.movie.step)
         points = self._fit(self._expect(points, order, models, extend=True), _weigh_the_doubtful)
-        leniency = _LENIENCY if remaining else _FINAL_LENIENCY
-        leniency -= _SUSPICION * (max(1 - self.noise.clutter**-2, 0))
-        order = linking.cut(points, self.clock, models, _MARGIN, leniency)
+        order = linking.cut(points, self.clock, models, _MARGIN, self._leniency(points, final=not remaining))
         order = self._without_halos(points, order)
         if len(order):
             motion.learn_lifetimes(models[0], points, order, self.residual.size)
         return fitting.keep(self.residual, points, np.bincount(order, minlength=len(points)) > 0)
+
+    def _leniency(self, points: np.ndarray, final: bool) -> float:
+        """Return the credit that each point gets when tracks are judged, in units of log-likelihood.
+
+        A faint spot's likelihood has more peaks than the one that is fitted, so its evidence is
+        understated, and most of all while its track is still growing. The lumps of clutter last as a
+        source does, so theirs is overstated.
+        """
+        few = thinned(points, 2000)
+        typical = np.median(few["usual_mass"] * np.sqrt(few["mass_precision"]))
+        credit = np.interp(typical, _FAINT, (_FINAL_LENIENCY if final else _LENIENCY, 0.0))
+        return float(credit - _SUSPICION * max(1 - self.noise.clutter**-2, 0))
 
     def _without_halos(self, points: np.ndarray, order: np.ndarray) -> np.ndarray:
         """Leave out of `order` the tracks that spend most of their life in the glare of brighter ones.
