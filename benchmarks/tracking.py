@@ -27,6 +27,7 @@ class Scene:
     speed: float = 0.0
     haze: float = 0.0
     mass_spread: float = 0.0
+    lifetime: int = 40
     side: int = 128
     frames: int = 60
 
@@ -34,7 +35,7 @@ class Scene:
         height = (self.snr + math.sqrt(self.snr**2 + 4 * BACKGROUND)) ** 2 / 4 - BACKGROUND
         walks = {"count": self.spots, "step": self.step, "speed": self.speed, "edges": "leave"}
         walks |= {"mass": 2 * math.pi * self.sigma**2 * height, "mass_spread": self.mass_spread}
-        walks |= {"lifetime": 40, "shortest": 8}
+        walks |= {"lifetime": self.lifetime, "shortest": max(self.lifetime // 5, 1)}
         camera = {"size": [self.side] * 2, "sigma": self.sigma, "background": BACKGROUND, "haze": self.haze}
         keys = {"seed": seed, "frames": self.frames, "movie": camera, "walks": walks}
         return simulate(config_from_mapping({"simulate": keys | {"noise": {"kind": "poisson"}}}))
@@ -51,6 +52,8 @@ SCENES = {
     "narrow": Scene(snr=3, sigma=0.8),
     "wide": Scene(snr=2, spots=10, sigma=4),
     "fast": Scene(snr=7, spots=10, step=5),
+    "very fast": Scene(snr=7, spots=8, step=12, side=256, frames=30),
+    "flashes": Scene(snr=4, spots=10, lifetime=2),
     "sparse and bright": Scene(snr=15, spots=4),
 }
 

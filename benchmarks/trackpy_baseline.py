@@ -1,6 +1,7 @@
 """trackpy as the baseline of the movie benchmarks: locate spots in each frame, then link them."""
 
 import itertools
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from dpfw.curves import Curves
 from dpfw.metrics.isbi import isbi_measures
 
 trackpy.quiet()
+warnings.filterwarnings("ignore", "No maxima survived")  # an empty frame
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def tuned(movie: np.ndarray, truth: Curves, sigma: float, step: float) -> Settin
     def attempt(diameter: int, noise_size: float, minmass: float, search_range: float, memory: int) -> None:
         spots = located[diameter, noise_size]
         linked = link(spots[spots.mass > minmass], search_range, memory)
-        for shortest in (3, 5, 8):
+        for shortest in (1, 3, 5, 8):
             settings = Settings(diameter, noise_size, minmass, search_range, memory, shortest)
             scores[settings] = isbi_measures(truth, tracks_of(linked, len(movie), shortest))["beta"] or 0.0
 
@@ -86,6 +88,6 @@ def tuned(movie: np.ndarray, truth: Curves, sigma: float, step: float) -> Settin
         masses = np.sort(located[key].mass)[::-1]
         attempt(*key, float(masses[min(int(share * len(truth.masses)), len(masses) - 1)]), 3 * step + 1, 3)
     best = max(scores, key=scores.__getitem__)
-    for reach, memory in itertools.product((1.5, 2.2, 3.0, 4.0), (1, 3, 5)):
+    for reach, memory in itertools.product((1.5, 2.2, 3.0, 4.0), (0, 1, 3, 5)):
         attempt(best.diameter, best.noise_size, best.minmass, reach * step + 1, memory)
     return max(scores, key=scores.__getitem__)

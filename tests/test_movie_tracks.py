@@ -1,11 +1,11 @@
 """From a movie to tracks, with no settings."""
 
+import h5py
 import numpy as np
 import pytest
-import scenes
 import tifffile
 from commands import ROOT, here
-from scenes import film, lattice, score, track_of, walks
+from scenes import expected_photons, film, lattice, score, track_of, walks
 
 import dpfw
 from dpfw.config.files import config_from_mapping
@@ -48,8 +48,6 @@ def test_dark_spots_are_tracked_when_inverted():
 
 
 def test_the_stored_config_reproduces_the_run(result, tmp_path):
-    import h5py
-
     tifffile.imwrite(tmp_path / "movie.tif", MOVIE, imagej=True, metadata={"axes": "TYX"})
     assert here("reconstruct", tmp_path / "movie.tif", "-o", tmp_path / "first.h5", "--threads", 1) == 0
     with h5py.File(tmp_path / "first.h5") as file:
@@ -101,6 +99,14 @@ def test_a_track_has_its_own_first_and_last_frame_and_bridges_short_gaps():
     assert np.abs(positions - PATHS[1]).max() < 3
     assert bridged[20:23].max() < 60
     assert len(dpfw.reconstruct(movie, movie={"max_gap": 10}).tracks) == len(PATHS)
+
+
+def test_brief_flashes_are_short_tracks():
+    rng = np.random.default_rng(3)
+    paths = walks(rng.uniform(8, 88, (80, 2)), FRAMES, 0.3)
+    age = np.arange(FRAMES) - rng.integers(0, FRAMES, (80, 1))
+    masses = 400.0 * ((age >= 0) & (age < rng.integers(1, 4, (80, 1))))
+    assert score(dpfw.reconstruct(film(SHAPE, paths, masses)), paths, masses) > 0.85
 
 
 def test_spots_on_the_edge_are_placed_and_weighed_rightly():
@@ -158,7 +164,7 @@ def test_the_rings_of_a_bright_airy_spot_are_not_tracks():
 
 
 def test_a_movie_without_noise_is_fitted_closely():
-    found = dpfw.reconstruct(scenes.expected_photons(SHAPE, PATHS, 400, 1.5))
+    found = dpfw.reconstruct(expected_photons(SHAPE, PATHS, 400, 1.5))
     assert len(found.tracks) == len(PATHS)
     assert score(found, PATHS) > 0.99
     assert np.median(found.tracks.masses) == pytest.approx(400, rel=0.02)
@@ -187,11 +193,11 @@ def test_sensitivity_sets_the_faintest_track():
     assert len(dpfw.reconstruct(movie, movie={"sensitivity": 0.3}).tracks) == len(PATHS) - 4
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_the_real_spheres_in_water_diffuse_as_stokes_and_einstein_say():
     path = ROOT.parent / "shared/movies/water.h5"
     if not path.exists():
         pytest.skip("trackpy's bulk_water movie is not here")
-    import h5py
     import trackpy
 
     with h5py.File(path) as file:

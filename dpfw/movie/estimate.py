@@ -148,7 +148,7 @@ def _pixel_noise(survey: Survey, config: Config) -> Noise:
 
 
 def _clutter(survey: Survey, noise: Noise) -> float:
-    scores = survey.scores(replace(noise, clutter=1.0), slice(None, None, 1 + survey.stack.size // 600_000))
+    scores = survey.misfits(noise, slice(None, None, 1 + survey.stack.size // 600_000))
     return max(1.0, lower_spread(scores, survey.signed))
 
 

@@ -34,8 +34,8 @@ def _heads(points: np.ndarray, order: np.ndarray) -> np.ndarray:
     return np.diff(points["track"][order], prepend=-1) != 0
 
 
-def running_median(values: np.ndarray, points: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Return, in `order`, the median of (point,) values over the nearby points of the same track."""
+def running_quantiles(values: np.ndarray, points: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return (2, order) the median and upper decile of (point,) values, nearby in the same track."""
     heads = _heads(points, order)
     starts, track = np.flatnonzero(heads), np.cumsum(heads) - 1
     start, length = starts[track], np.diff(starts, append=len(order))[track]
@@ -47,7 +47,8 @@ def running_median(values: np.ndarray, points: np.ndarray, order: np.ndarray) ->
     )
     fresh = np.diff(start + low, prepend=-1) != 0
     window = start[fresh, None] + (low[fresh, None] + np.arange(_MEDIAN_WINDOW)) % length[fresh, None]
-    return np.sort(values[order][window], axis=1)[:, _MEDIAN_WINDOW // 2][np.cumsum(fresh) - 1]
+    ranks = [_MEDIAN_WINDOW // 2, _MEDIAN_WINDOW * 9 // 10]
+    return np.sort(values[order][window], axis=1)[:, ranks].T[:, np.cumsum(fresh) - 1]
 
 
 def with_candidates(points: np.ndarray, order: np.ndarray, frames: int, extend: bool) -> np.ndarray:

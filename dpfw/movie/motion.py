@@ -12,7 +12,7 @@ _FEWEST_STEPS = 30
 _MOST_STEPS = 4000
 _TAILS = (2.0, 3.0, 5.0, 10.0, 30.0)
 _LEAST_STEP = 0.05  # pixels
-_LEAST_FLUTTER = 0.08
+_LEAST_FLUTTER, _MOST_FLUTTER = 0.08, 0.4
 _UPPER_QUINTILE = {1: 1.28, 2: 1.79}  # of the length of a standard normal vector
 
 
@@ -124,7 +124,7 @@ def learn_brightness(model: np.void, points: np.ndarray) -> None:
         return
     scatter = (1.48 * np.median(np.abs(few["seen_mass"] / few["usual_mass"] - 1))) ** 2
     noise = np.median(1 / (few["mass_precision"] * few["usual_mass"] ** 2))
-    model["flutter"] = max(scatter - noise, _LEAST_FLUTTER**2)
+    model["flutter"] = np.clip(scatter - noise, _LEAST_FLUTTER**2, _MOST_FLUTTER**2)
     model["variety"] = (np.diff(np.quantile(np.log(few["usual_mass"]), [0.16, 0.84]))[0] / 2) ** 2
 
 

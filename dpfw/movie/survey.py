@@ -8,7 +8,7 @@ import numpy as np
 from dpfw.movie import fitting
 from dpfw.movie.background import Background, Cells, flicker, time_band
 from dpfw.movie.batches import map_batches, thinned
-from dpfw.movie.filters import matched_filter, peaks
+from dpfw.movie.filters import blur, matched_filter, peaks
 from dpfw.movie.footage import Footage
 from dpfw.movie.noise import Noise
 from dpfw.movie.points import FIT, chosen, joined, new_points, spot_norm
@@ -78,6 +78,13 @@ class Survey:
     def scores(self, noise: Noise, run: slice = slice(None)) -> np.ndarray:
         """Return the z-score of a further spot at every pixel."""
         return matched_filter(self.residual[run], self.widths) / noise.deviation(self.background[run])
+
+    def misfits(self, noise: Noise, run: slice) -> np.ndarray:
+        """Return `scores` that allow for the spots' own photon noise too."""
+        variance = np.maximum(
+            noise.variance(self.stack[run] - self.residual[run]), noise.variance(self.background[run])
+        )
+        return matched_filter(self.residual[run], self.widths) / np.sqrt(blur(variance, self.widths / 2**0.5))
 
     def find_spots(self, noise: Noise, width_pull: float = 0.0) -> None:
         """Add the residual's peaks to the spots, refit them all and drop those that have faded."""

@@ -40,6 +40,8 @@ _CERTAIN = 25.0  # evidence that needs no second look
 _KEEP = -3.0  # evidence at which a point stays until its track has been judged as a whole
 _MISMATCH = 0.25  # share of a spot that a Gaussian misses, for each unit of spread in log width
 _GLARE, _GLARE_PER_SPREAD = 0.6, 10.0  # a point is outshone below this many times its glare
+_FLASH = 8.0  # z-score that a track of one frame needs: noise has heavier tails than a Gaussian
+_LEAST_USUAL = 2.0  # the least z-score that a track expects
 _MOSTLY = 0.6
 _CLUTTERED, _CLUTTERED_SPREAD = 1.15, 0.12
 # Positions fitted under the true motion have steps that are too short, and with no motion model
@@ -165,11 +167,12 @@ class Tracker:
         """Add candidates to the tracks, and set every point's pulls."""
 
         def set_usual(part: np.ndarray) -> None:
-            points["usual_mass"][part] = np.maximum(
-                linking.running_median(points["seen_mass"], points, part), 1e-9
-            )
+            # A track that expected no light would cost nothing, and could wander on through empty frames.
+            median, high = linking.running_quantiles(points["seen_mass"], points, part)
+            least = _LEAST_USUAL / np.sqrt(points["mass_precision"][part])
+            points["usual_mass"][part] = np.maximum(np.maximum(median, high / 2), least)
             for axes in (slice(0, 2), slice(2, 3)) if self.width_spread else ():
-                usual = linking.running_median(points["width"][:, axes.start], points, part)
+                usual = linking.running_quantiles(points["width"][:, axes.start], points, part)[0]
                 points["usual_width"][part, axes] = usual[:, None]
 
         linking.by_tracks(set_usual, points, order)
@@ -228,7 +231,8 @@ class Tracker:
         np.minimum.at(first, points["track"][inside], points["frame"][inside])
         np.maximum.at(last, points["track"][inside], points["frame"][inside])
         first, last = first[points["track"]], last[points["track"]]
-        points = chosen(points, (first <= points["frame"]) & (points["frame"] <= last) & (first < last))
+        convincing = (first < last) | (z_scores(points) > _FLASH)
+        points = chosen(points, (first <= points["frame"]) & (points["frame"] <= last) & convincing)
         # A dark frame keeps a trace of mass, since a mass of 0 would mean that it has no position.
         masses = points["sign"] * np.maximum(points["seen_mass"], 1e-3 * points["usual_mass"])
         return Curves.from_points(
