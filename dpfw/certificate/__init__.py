@@ -1,12 +1,13 @@
 """A lower bound on the energy of the continuous problem. docs/certificate.md derives it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dpfw.certificate.pixels import refine_evenly
-from dpfw.certificate.refinement import refine
+from dpfw.certificate.refinement import Progress, refine
 from dpfw.curves import Curves
 from dpfw.fidelities import inner
 from dpfw.penalties import Transport
@@ -63,23 +64,37 @@ def lower_bound(
     # The curves' own mean is a value that the lowest cannot exceed.
     mass = problem.mean_mass(curves) * duration
     ceiling = min((inner(dual, prediction) + penalty) / mass, 0.0) if mass else 0.0
-    search = refine_evenly if problem.operator._is_spot else refine
-    searches = [search(problem, sign * dual, ceiling, check) for sign in problem.signs]
+    search = (
+        partial(refine_evenly, problem) if problem.operator._is_spot else partial(refine, problem, curves)
+    )
+    searches = [_hopeful(search(sign * dual, ceiling, check), ceiling) for sign in problem.signs]
     found = [next(each) for each in searches]
     while True:
         weakest = int(np.argmin([progress.bound for progress in found]))
         value = bound_given(found[weakest].bound)
         gap, least_gap = energy - value, energy - bound_given(min(progress.attainable for progress in found))
-        if tolerance is None:
-            # Once the gap is mostly the curves' own, a finer mesh cannot close it.
-            worth_it = gap > _GOOD_ENOUGH * energy and least_gap < 0.8 * gap and found[weakest].work < _work_for(gap / energy)
-        else:
-            worth_it = least_gap <= tolerance * energy < gap
+        # Once the gap is mostly the curves' own, a finer mesh cannot close it.
+        worth_it = least_gap < 0.8 * gap and found[weakest].work < _work_for(
+            gap / (energy or 1.0), problem.penalty.balanced
+        )
+        if tolerance is not None:
+            worth_it |= least_gap <= tolerance * energy
+        worth_it &= gap > (tolerance or _GOOD_ENOUGH) * energy
         if not worth_it or (progress := next(searches[weakest], None)) is None:
             return Bound(value)
         found[weakest] = progress
 
 
-def _work_for(gap: float) -> float:
-    """Return how many nodes may be swept: most where a gap of 1e-3 is in sight, least where none is."""
-    return 3e7 if gap < 3e-4 else 1e8 if gap < 0.1 else 2e7
+def _hopeful(search: Iterator[Progress], ceiling: float) -> Iterator[Progress]:
+    """Expect later levels to gain as much as the last one did, whatever the mesh's error suggests."""
+    previous = -np.inf
+    for progress in search:
+        hope = min(2 * progress.bound - previous, ceiling)
+        yield replace(progress, attainable=max(progress.attainable, hope))
+        previous = progress.bound
+
+
+def _work_for(gap: float, balanced: bool) -> float:
+    """Return how many nodes may be swept: most where a useful gap is in sight, least where none is."""
+    useful = 1e-3 if balanced else 1e-2
+    return 3e7 if gap < 0.3 * useful else 1e8 if gap < 0.1 else 2e7

@@ -1,13 +1,15 @@
 """Best paths, in double precision, on a different uneven product mesh in each frame.
 
-The recursion is that of `oracles.grid`, with g = exp(−|x − y|² / 4δ²). On uneven coordinates each
-pass is a lower envelope of parabolas (Felzenszwalb and Huttenlocher).
+The recursion is that of `oracles.grid`, with a Gaussian for g. On uneven coordinates each pass
+is a lower envelope of parabolas (Felzenszwalb and Huttenlocher).
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
+from dpfw.certificate.tangents import tangent
 from dpfw.jit import kernel
 from dpfw.penalties import BenamouBrenier, Transport
 
@@ -20,18 +22,31 @@ def at_nodes(per_interval: np.ndarray) -> np.ndarray:
     return np.maximum(np.append(per_interval, 0), np.append(0, per_interval))
 
 
-def carry(penalty: Transport, interval: float, s: np.ndarray, source: Axes, target: Axes) -> np.ndarray | None:
+def carry(
+    penalty: Transport,
+    interval: float,
+    s: np.ndarray,
+    source: Axes,
+    target: Axes,
+    touching: Sequence[float] = (0.0,),
+) -> np.ndarray | None:
     """Return min_y [a + g w(y)] on the target mesh, for s ([z,] [y,] x) on the source mesh.
 
-    None means that a wfr pivot is not positive, so some curve has no positive energy.
+    For wfr, g is bounded by its `tangents` at the `touching` points. None means that a pivot is
+    not positive, so some curve has no positive energy.
     """
     if isinstance(penalty, BenamouBrenier):
         return _transform(s, source, target, penalty.beta / (2 * interval))
     kappa = float(penalty.kappa(np.array(interval)))
     if s.min() <= -kappa:
         return None
-    logs = _transform(np.log(1 + s / kappa), source, target, 1 / (2 * penalty.delta) ** 2)
-    return None if logs.min() < -100 else kappa * (1 - np.exp(-logs))
+    pivots = np.log1p(s / kappa)
+    bounds = (
+        _transform(pivots + offset, source, target, slope / (2 * penalty.delta) ** 2)
+        for offset, slope in map(tangent, touching)
+    )
+    logs = reduce(np.maximum, bounds)
+    return None if logs.min() < -100 else -kappa * np.expm1(-logs)
 
 
 def _transform(values: np.ndarray, source: Axes, target: Axes, stiffness: float) -> np.ndarray:
@@ -52,8 +67,16 @@ def _transform(values: np.ndarray, source: Axes, target: Axes, stiffness: float)
 
 
 @kernel
-def _envelopes(lines: np.ndarray, source: np.ndarray, target: np.ndarray, leaving: np.ndarray, arriving: np.ndarray, stiffness: float, out: np.ndarray) -> None:
-    """Set out[line, i] = min_k lines[line, k] − leaving[k] + stiffness (target[i] − source[k])² − arriving[i]."""
+def _envelopes(
+    lines: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    leaving: np.ndarray,
+    arriving: np.ndarray,
+    stiffness: float,
+    out: np.ndarray,
+) -> None:
+    """Set out[:, i] = min_k lines[:, k] − leaving[k] + stiffness (target[i] − source[k])² − arriving[i]."""
     count = len(source)
     # The envelope is the lower convex hull of the points (y, value + stiffness y²).
     place, value, rise, run = np.empty(count), np.empty(count), np.empty(count), np.empty(count)

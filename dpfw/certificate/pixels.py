@@ -42,7 +42,7 @@ def refine_evenly(
             problem, _costs(problem, dual, mesh, sags, check), mesh, attainable, error, check
         )
         bound = max(bound, found)
-        attainable = min(ceiling, bound / _RETREAT + error)
+        attainable = min(ceiling, bound / 2 + error)
         work += _nodes(mesh) * problem.frames * sweeps
         mesh = [np.linspace(axis[0], axis[-1], 2 * len(axis) - 1) for axis in mesh]
         yield Progress(bound, attainable, work + _nodes(mesh) * problem.frames * _USUAL_SWEEPS)

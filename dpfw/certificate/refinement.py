@@ -6,10 +6,13 @@ add. That makes the bound hold on any mesh, so choosing where to refine can only
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from dpfw.certificate.mesh_sweep import Axes, at_nodes, carry
+from dpfw.certificate.tangents import touching_points
+from dpfw.curves import Curves
 from dpfw.penalties import Transport
 from dpfw.problem import Problem
 from dpfw.threads import parallel_map
@@ -17,6 +20,7 @@ from dpfw.threads import parallel_map
 _FIRST_NODES = 2**22  # over all frames
 _MOST_NODES = 5e7  # three float64 arrays of this size are held: 1.2 GB
 _MOST_LEVELS = 20
+_TANGENT_NODES = 3e6  # each tangent costs a sweep, so only small meshes get many
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,13 @@ class _Level:
     """
 
     def __init__(
-        self, problem: Problem, dual: np.ndarray, curvatures: np.ndarray, meshes: list[Axes], check: Callable[[], None]
+        self,
+        problem: Problem,
+        curves: Curves,
+        dual: np.ndarray,
+        curvatures: np.ndarray,
+        meshes: list[Axes],
+        check: Callable[[], None],
     ) -> None:
         assert isinstance(problem.penalty, Transport)
         self.problem, self.penalty, self.meshes, self.check = problem, problem.penalty, meshes, check
@@ -48,27 +58,40 @@ class _Level:
 
         def costs_of(frame: int) -> tuple[np.ndarray, float]:
             check()
-            costs, error = problem.operator._adjoint_on_grid(frame, dual, meshes[frame]).astype(np.float64, copy=False), 0.0
+            costs, error = (
+                problem.operator._adjoint_on_grid(frame, dual, meshes[frame]).astype(np.float64, copy=False),
+                0.0,
+            )
             for axis, coordinates in enumerate(meshes[frame]):
                 squares = np.diff(coordinates) ** 2
                 local = problem.operator._curvature_between(frame, dual[frame], axis, coordinates)
                 sags = np.minimum(curvatures[frame, axis], local) * squares / 8
-                costs -= (at_nodes(sags) - (self.penalty.alpha * problem.dwell[frame] if axis == 0 else 0)).reshape(-1, *[1] * axis)
-                error += sags.min() + (self.penalty.beta * squares.min() / (8 * problem.intervals[frame - 1]) if frame else 0)
+                costs -= (
+                    at_nodes(sags) - (self.penalty.alpha * problem.dwell[frame] if axis == 0 else 0)
+                ).reshape(-1, *[1] * axis)
+                error += sags.min() + (
+                    self.penalty.beta * squares.min() / (8 * problem.intervals[frame - 1]) if frame else 0
+                )
             return costs, error
 
         self.costs, errors = zip(*parallel_map(costs_of, range(problem.frames)), strict=True)
         self.error = float(sum(errors) / problem.dwell.sum())
+        most = int(np.clip(_TANGENT_NODES / _count(meshes), 3, 12))
+        self.touching = touching_points(problem, curves, self.error / 2, most)
 
     def bound_without_motion(self) -> float:
         """Return the bound that holds because no step costs less than α ∫h dt."""
-        return float(min(cost.min() / dwell for cost, dwell in zip(self.costs, self.problem.dwell, strict=True)))
+        return float(
+            min(cost.min() / dwell for cost, dwell in zip(self.costs, self.problem.dwell, strict=True))
+        )
 
     def sweep(self, shift: float) -> _Sweep | None:
         """Return None if some wfr path on the mesh has an energy of `shift` or less per unit mass."""
         frames, dwell = self.problem.frames, self.problem.dwell
         self.sweeps += 1
-        forward, backward = parallel_map(lambda order: self._carried(order, shift), (range(frames), range(frames)[::-1]))
+        forward, backward = parallel_map(
+            lambda order: self._carried(order, shift), (range(frames), range(frames)[::-1])
+        )
         if forward is None or backward is None:
             return None
 
@@ -90,12 +113,12 @@ class _Level:
         """Return for each frame the least cost of the frames before it in this order."""
         problem = self.problem
         carried = {order[0]: np.zeros_like(self.costs[order[0]])}
-        for frame, following in zip(order, order[1:], strict=False):
+        for frame, following in pairwise(order):
             self.check()
             s = carried[frame] + self.costs[frame]
             s -= shift * problem.dwell[frame]
-            interval = problem.intervals[min(frame, following)]
-            moved = carry(self.penalty, interval, s, self.meshes[frame], self.meshes[following])
+            step, source, target = min(frame, following), self.meshes[frame], self.meshes[following]
+            moved = carry(self.penalty, problem.intervals[step], s, source, target, self.touching[step])
             if moved is None:
                 return None
             carried[following] = moved
@@ -108,7 +131,11 @@ class _Level:
         meshes: list[Axes] = []
         for mesh, profiles in zip(self.meshes, sweep.profiles, strict=True):
             lowest = profiles[0].min()
-            threshold = lowest + 0.8 * self.error * self.problem.dwell.sum() + (0 if self.penalty.balanced else 2 * lowest)
+            threshold = (
+                lowest
+                + 0.8 * self.error * self.problem.dwell.sum()
+                + (0 if self.penalty.balanced else 2 * lowest)
+            )
             low = [np.minimum(profile[1:], profile[:-1]) <= threshold for profile in profiles]
             meshes.append([_halved(axis, which) for axis, which in zip(mesh, low, strict=True)])
         return meshes
@@ -129,21 +156,34 @@ class Progress:
     work: float
 
 
-def refine(problem: Problem, dual: np.ndarray, ceiling: float, check: Callable[[], None]) -> Iterator[Progress]:
-    """Yield ever better bounds for curves of positive mass. Bounds above `ceiling` are of no use."""
-    curvatures = np.array(parallel_map(lambda frame: problem.operator.curvature(frame, dual[frame]), range(problem.frames)))
+def refine(
+    problem: Problem, curves: Curves, dual: np.ndarray, ceiling: float, check: Callable[[], None]
+) -> Iterator[Progress]:
+    """Yield ever better bounds for curves of positive mass. Bounds above `ceiling` are of no use.
+
+    The bounds are tightest if the lowest curves take steps like those of `curves`.
+    """
+    curvatures = np.array(
+        parallel_map(lambda frame: problem.operator.curvature(frame, dual[frame]), range(problem.frames))
+    )
     meshes, bound, attainable, work = _first_meshes(problem), -np.inf, ceiling, 0.0
+    swept = False
     for _ in range(_MOST_LEVELS):
-        level = _Level(problem, dual, curvatures, meshes, check)
+        level = _Level(problem, curves, dual, curvatures, meshes, check)
         bound = max(bound, level.bound_without_motion())
-        sweep, unsure = (level.sweep(0.0), 0.0) if problem.penalty.balanced else _search_shifts(level, bound, attainable)
+        sweep, unsure = (
+            (level.sweep(0.0), 0.0) if problem.penalty.balanced else _search_shifts(level, bound, attainable)
+        )
         if sweep is not None:
             bound = max(bound, sweep.bound)
-            attainable = min(ceiling, bound + unsure + 1.5 * level.error)
-        work += _count(meshes) * level.sweeps
+            attainable, swept = min(ceiling, bound + unsure + 2 * level.error), True
+        elif swept:  # this level cannot match the last, so what is left is not the mesh's error
+            return
+        passes = level.sweeps * float(np.mean([len(points) for points in level.touching]))
+        work += _count(meshes) * passes
         meshes = level.refined(sweep)
         del level
-        yield Progress(bound, attainable, work + _count(meshes))
+        yield Progress(bound, attainable, work + _count(meshes) * passes)
         if _count(meshes) > _MOST_NODES:
             return
 
@@ -160,7 +200,11 @@ def _search_shifts(level: _Level, floor: float, ceiling: float) -> tuple[_Sweep 
         retreat = max(3 * (ceiling - shift), (ceiling - floor) / 16, level.error)
         shift = ceiling - retreat if ceiling - retreat > floor else floor - level.error
     # Each sweep is a Newton step from below: it covers a good part of the distance that is left.
-    while sweep.bound - shift > max(level.error / 2, -0.02 * shift) and sweep.bound < ceiling and level.sweeps < 10:
+    while (
+        sweep.bound - shift > max(level.error / 2, -0.02 * shift)
+        and sweep.bound < ceiling
+        and level.sweeps < 10
+    ):
         following = level.sweep(higher := shift + 0.999 * (sweep.bound - shift))
         if following is None:
             break
@@ -177,7 +221,10 @@ def _first_meshes(problem: Problem) -> list[Axes]:
     lower, upper = problem.operator._box
     size = (problem.operator.feature_size or float((upper - lower).max()) / 32) / 2
     size = max(size, float(np.prod(upper - lower) * problem.frames / _FIRST_NODES) ** (1 / problem.dim))
-    axes = [np.linspace(low, high, int(np.ceil((high - low) / size)) + 1) for low, high in zip(lower, upper, strict=True)]
+    axes = [
+        np.linspace(low, high, int(np.ceil((high - low) / size)) + 1)
+        for low, high in zip(lower, upper, strict=True)
+    ]
     return [axes] * problem.frames
 
 
