@@ -95,8 +95,9 @@ def build_problem(
         notices.warning(
             f"{present.size - count} of {present.size} samples are NaN and are left out of the fit"
         )
-        if weights is not None:
-            weights = np.where(present, weights, 0)
+        # A missing sample is a prediction of 0 for data of 0, which Poisson's loss would charge for.
+        if weights is not None or config.fidelity.kind == "poisson":
+            weights = np.where(present, 1.0 if weights is None else weights, 0)
     scale = config.fidelity.weight if isinstance(config.fidelity.weight, float | int) else 1 / count
     fidelity = _fidelity(config.fidelity, measurements, scale if weights is None else scale * weights)
     penalty = config.penalty
