@@ -11,7 +11,7 @@ class History:
 
     Attributes:
         energy: (iteration,) never rising.
-        seconds: (iteration,) since the solve began.
+        seconds: (iteration,) since the solve began, less any spent compiling or loading kernels.
         curves: (iteration,) number of curves.
     """
 

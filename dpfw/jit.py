@@ -1,9 +1,12 @@
 """The one way that kernels are compiled."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,3 +57,11 @@ def strict_kernel(function: Function) -> Function:
     """
     harmless = {"nnan", "ninf", "nsz"}
     return _compile(function, fastmath=harmless, _nrt=False, no_cpython_wrapper=True, forceinline=False)
+
+
+@contextmanager
+def running_clock() -> Iterator[Callable[[], float]]:
+    """Yield a clock in seconds from 0, which stands still while kernels are compiled or loaded."""
+    began, compiling = time.perf_counter(), event.TimingListener()
+    with event.install_listener("numba:compiler_lock", compiling):
+        yield lambda: time.perf_counter() - began - (compiling.duration if compiling.done else 0.0)

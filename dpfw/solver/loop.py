@@ -10,6 +10,7 @@ from dpfw.config.model import SolverConfig
 from dpfw.curves import Curves
 from dpfw.errors import InputError, notices
 from dpfw.history import History
+from dpfw.jit import running_clock
 from dpfw.penalties import Transport
 from dpfw.problem import Problem
 from dpfw.solver.control import Method, Run, Stopped, StopRequest
@@ -86,7 +87,8 @@ def solve(
     if observe is not None:
         observe(driver.state)
     try:
-        reason = driver.run_to_the_end()
+        with running_clock() as clock:
+            reason = driver.run_to_the_end(clock)
     except Stopped as stopped:
         reason = str(stopped)
     return replace(driver.state, stop_reason=reason)
@@ -107,22 +109,22 @@ class _Driver:
         self.method = choose_method(problem, settings)
         curves = Curves.empty(problem.frames, problem.dim) if start is None else start
         self.state = State(curves, history or History().extended(problem.energy(curves), 0.0, len(curves)))
-        self.began = now - self.state.history.seconds[-1]
+        self.earlier_seconds = self.state.history.seconds[-1]
         self.iterations, self.next_check = 0, 10.0
         # A resumed run must not draw again the meshes that it has already tried.
         rng = np.random.default_rng([settings.seed, len(self.state.history.energy)])
         self.run = Run(settings, rng, stop, now + (settings.time_limit or np.inf))
 
-    def run_to_the_end(self) -> str:
+    def run_to_the_end(self, clock: Callable[[], float]) -> str:
         for effort in range(_MOST_EFFORT + 1):
-            reason = self._follow(replace(self.run, effort=effort))
+            reason = self._follow(replace(self.run, effort=effort), clock)
             if self.settings.tolerance is None:
                 return reason
             gap = self._certify()
         notices.warning(f"the certified gap stalled at {gap:.2g}, above solver.tolerance")
         return "stalled"
 
-    def _follow(self, run: Run) -> str:
+    def _follow(self, run: Run, clock: Callable[[], float]) -> str:
         """Record the method's iterates until it stops, and return its reason."""
         iterates = self.method(self.problem, self.state.curves, run)
         while self.iterations != self.settings.max_iterations:
@@ -131,17 +133,17 @@ class _Driver:
                 curves, energy = next(iterates)
             except StopIteration as end:
                 return end.value
-            self._record(curves, energy)
+            self._record(curves, energy, clock())
             slow = self.settings.method != "auto"
             if self.settings.tolerance is not None and slow and self.iterations >= self.next_check:
                 self.next_check = self.iterations * _CHECK_GROWTH
                 self._certify()
         raise Stopped("max_iterations")
 
-    def _record(self, curves: Curves, energy: float) -> None:
+    def _record(self, curves: Curves, energy: float, seconds: float) -> None:
         if not energy <= self.state.energy:
             curves, energy = self.state.curves, self.state.energy
-        history = self.state.history.extended(energy, time.perf_counter() - self.began, len(curves))
+        history = self.state.history.extended(energy, self.earlier_seconds + seconds, len(curves))
         self.state = replace(self.state, curves=curves, history=history)
         self.iterations += 1
         if self.observe is not None:
