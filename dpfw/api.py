@@ -55,7 +55,7 @@ def reconstruct(
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
     given = {"operator": operator, "fidelity": fidelity, "penalty": penalty, "solver": solver, "movie": movie}
-    sections = {
+    sections: dict[str, dict[str, Any]] = {
         name: dict(value) if isinstance(value, Mapping) else {"kind": value}
         for name, value in given.items()
         if value is not None

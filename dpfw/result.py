@@ -71,7 +71,7 @@ class Result:
 
     def napari_tracks(self) -> np.ndarray:
         """Return the rows (particle, frame, [z,] y, x) that napari's Tracks layer takes."""
-        from dpfw.io.tables import napari_array, exported_tracks
+        from dpfw.io.tables import exported_tracks, napari_array
 
         return napari_array(exported_tracks(self))
 

@@ -52,8 +52,10 @@ class Operator(ABC):
         lower, upper = np.array(self.bounds, dtype=np.float64).T
         return lower.copy(), upper.copy()
 
-    def _curvature_between(self, frame: int, dual: np.ndarray, axis: int, coordinates: np.ndarray) -> np.ndarray | float:
-        """Return bounds like `curvature`'s for the slabs between sorted coordinates, where they are tighter."""
+    def _curvature_between(
+        self, frame: int, dual: np.ndarray, axis: int, coordinates: np.ndarray
+    ) -> np.ndarray | float:
+        """Return bounds like `curvature`'s, or tighter, for the slabs between sorted coordinates."""
         return np.inf
 
     def _forward(self, curves: Curves) -> np.ndarray:

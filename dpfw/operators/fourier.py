@@ -54,7 +54,9 @@ class Fourier(Operator):
         bend, slope = _TAPER_BEND / self.window**2, _TAPER_SLOPE / self.window
         return np.hypot(omega**2 + bend, 2 * omega * slope) @ np.abs(dual)
 
-    def _curvature_between(self, frame: int, dual: np.ndarray, axis: int, coordinates: np.ndarray) -> np.ndarray:
+    def _curvature_between(
+        self, frame: int, dual: np.ndarray, axis: int, coordinates: np.ndarray
+    ) -> np.ndarray:
         untapered = (coordinates[:-1] >= self.window) & (coordinates[1:] <= 1 - self.window)
         return np.where(untapered, (2 * np.pi * self._of_frame(frame)[0, axis]) ** 2 @ np.abs(dual), np.inf)
 
@@ -82,13 +84,13 @@ class Fourier(Operator):
     def _on_grid(
         self, waves: np.ndarray, dual: np.ndarray, axes: Sequence[np.ndarray], precision: type
     ) -> np.ndarray:
-        """Return η (time, [z,] [y,] x) for dual (time, sample): waves split by axis, so it is a matrix product."""
-        tables = []
+        """Return η (time, [z,] [y,] x) for dual (time, sample). Waves split by axis: it is a matmul."""
+        tables: list[np.ndarray] = []
         for axis, coordinates in enumerate(axes):
             points = np.broadcast_to(coordinates[:, None], (len(waves), len(coordinates), 1))
             table = self._evaluate(np.ascontiguousarray(waves[:, axis : axis + 1]), points, 1)[:, :, 0]
             tables.append(table.astype(precision, copy=False))
-        rows = dual.astype(precision)[:, None]
+        rows: np.ndarray = dual.astype(precision)[:, None]
         for table in tables[:0:-1]:
             rows = (rows[:, :, None] * table.conj()[:, None]).reshape(len(dual), -1, dual.shape[1])
         real = rows.real.dtype

@@ -103,13 +103,26 @@ def adjoint(
             # One loop for any dimension: the sums of a missing axis go unused.
             plain = x = y = z = xx = xy = yy = xz = yz = zz = 0.0
             for k in range(np.uint64(samples)):
-                c, d, fx, fy, fz = dual_real[frame, k], dual_imaginary[frame, k], f[0, k], f[second, k], f[third, k]
+                c, d, fx, fy, fz = (
+                    dual_real[frame, k],
+                    dual_imaginary[frame, k],
+                    f[0, k],
+                    f[second, k],
+                    f[third, k],
+                )
                 re, im = real[at + k] * c + imaginary[at + k] * d, imaginary[at + k] * c - real[at + k] * d
                 plain, x, y, z = plain + re, x + fx * im, y + fy * im, z + fz * im
                 xx, xy, yy = xx + fx * re * fx, xy + fx * re * fy, yy + fy * re * fy
                 xz, yz, zz = xz + fx * re * fz, yz + fy * re * fz, zz + fz * re * fz
             first[0], first[1], first[2] = 2 * np.pi * x, 2 * np.pi * y, 2 * np.pi * z
-            curve[0, 0], curve[1, 0], curve[1, 1], curve[2, 0], curve[2, 1], curve[2, 2] = xx, xy, yy, xz, yz, zz
+            curve[0, 0], curve[1, 0], curve[1, 1], curve[2, 0], curve[2, 1], curve[2, 2] = (
+                xx,
+                xy,
+                yy,
+                xz,
+                yz,
+                zz,
+            )
             value[frame, point] = taper * plain
             for a in range(dim):
                 gradient[frame, point, a] = taper * (first[a] + slope[a] * plain)

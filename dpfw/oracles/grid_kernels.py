@@ -5,6 +5,8 @@ slopes tell which those are. Where w is smooth, a vector of nodes shares a few s
 fine the grid is. So a pass is exact, and linear in the nodes.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import float32
 
@@ -43,7 +45,7 @@ def _shifts(
 def _gather(
     w: np.ndarray, out: np.ndarray, at: int, stride: int, low: int, high: int, a: np.ndarray, g: np.ndarray
 ) -> None:
-    """Set the vector out[at:] to the least a[|k|] + g[|k|] w[at − k · stride:] for k = 0 and low ≤ k ≤ high."""
+    """Set the vector out[at:] to the least a[|k|] + g[|k|] w[at − k · stride:], for k = 0 or low..high."""
     best = load(w, at)
     for k in range(low, high + 1):
         far = np.uint64(abs(k))
@@ -129,7 +131,7 @@ def _across_rows(
 
 
 @inner_kernel
-def _carried(s: float, kappa: float, floor: float) -> float:
+def _carried(s: Any, kappa: Any, floor: Any) -> Any:
     """Return w: what a curve's past costs once its last mass is chosen freely."""
     if kappa == 0:
         return s
@@ -214,7 +216,7 @@ def _best_source(
     limit: np.ndarray,
     a: np.ndarray,
     g: np.ndarray,
-    floor: float,
+    floor: Any,
 ) -> int:
     """Return the node of the neighbouring frame's values s from which `node` is best reached."""
     z, y, x = node // (shape[1] * shape[2]), node // shape[2] % shape[1], node % shape[2]

@@ -69,7 +69,7 @@ class Landscape:
     Both penalties have steps α Δ (r0² + r1²) / 2 + κ (r1 − r0)² + r0 r1 ψ(x1 − x0), with κ = 0 for bb.
 
     Attributes:
-        barrier: the barrier's height, as a share of the price of mass. It costs about that share of the energy.
+        barrier: the barrier's height over the price of mass. It costs about that share of the energy.
         terms: (4, step) the rows Δ, κ, the longest step and the barrier's factor.
     """
 
@@ -125,7 +125,7 @@ class Landscape:
         parts: int,
         exact: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and banded Hessian of each curve's linearised energy, in `parts` unknowns a frame.
+        """Return each curve's linearised gradient and banded Hessian, with `parts` unknowns a frame.
 
         `field` and `motion` are η and ψ, each with its gradient and Hessian.
         """

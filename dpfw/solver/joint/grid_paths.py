@@ -1,5 +1,7 @@
 """Many paths of low linearised energy, from one pair of sweeps over a randomly shifted grid."""
 
+from functools import partial
+
 import numpy as np
 
 from dpfw.oracles import grid
@@ -110,7 +112,7 @@ def _trace(
     costs += rent * np.float32(1 - shift)
     while True:
         run = parallel_map if costs.size >= _THREADED_NODES else map
-        (forward, flooded), (backward, _) = run(lambda back: grid.sweep(costs, steps, back), (False, True))
+        (forward, flooded), (backward, _) = run(partial(grid.sweep, costs, steps), (False, True))
         if not flooded:
             break
         # Some curve gains more than `shift`, so the pivots are void: charge more for mass.

@@ -57,7 +57,7 @@ class Search:
     def _approach_limit(
         self, landscape: Landscape, dual: np.ndarray, positions: np.ndarray, signs: np.ndarray
     ) -> np.ndarray:
-        """Bring paths up to the speed limit from inside: Newton steps do well only as a barrier sinks slowly."""
+        """Bring paths up to the speed limit from inside: Newton steps need the barrier to sink slowly."""
         problem, barrier = landscape.problem, 0.1
         positions = landscape.slowed(positions, (1 - barrier) * problem.reach)
         while barrier > landscape.barrier:

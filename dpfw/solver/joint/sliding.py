@@ -5,7 +5,7 @@ frame. Conjugate gradients solve with it in time linear in the curves, and about
 enough when each curve's own part and the curves' weights are solved exactly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
@@ -72,6 +72,11 @@ class NewtonSystem:
 
         return _conjugate_gradients(lambda v: self.product(v) + drag * v, precondition, -self.gradient)
 
+    def along(self, move: np.ndarray | None) -> Iterator[tuple[float, Bundle]]:
+        """Yield ever smaller shares of a move, each with where it leads."""
+        if move is not None:
+            yield from ((share, self.moved(share * move)) for share in (1.0, 0.4, 0.1))
+
     def moved(self, move: np.ndarray) -> Bundle:
         landscape, bundle, move = self.landscape, self.fit.bundle, move.reshape(self.shape)
         roots = np.abs(bundle.roots + (move[:1, 0] if landscape.balanced else move[:, 0]))
@@ -123,9 +128,7 @@ class Slider:
         """Return a better fit, or this one if there is none to be had."""
         for _ in range(12):
             self.check()
-            move = system.step(self.damping)
-            for share in (1.0, 0.4, 0.1) if move is not None else ():
-                moved = system.moved(share * move)
+            for share, moved in system.along(system.step(self.damping)):
                 trial = reweight(system.landscape, moved, np.ones(len(moved)))
                 if trial.energy < fit.energy:
                     self.damping = max(self.damping * (0.4 if share == 1 else 2), 1e-7)

@@ -26,7 +26,7 @@ class Fit:
 def _nonnegative_step(
     hessian: np.ndarray, gradient: np.ndarray, start: np.ndarray, energy: float
 ) -> np.ndarray | None:
-    """Minimise a quadratic model of the energy about `start` over w ≥ 0; None unless the Hessian is positive."""
+    """Minimise the energy's quadratic model about `start` over w ≥ 0; None unless it is convex."""
     # A curve that the operator barely sees has a price and no curvature. With this much it still
     # dies, but does not swamp the others' digits.
     diagonal = np.maximum(hessian.diagonal(), np.maximum(gradient, 0) ** 2 / (1e4 * energy))
