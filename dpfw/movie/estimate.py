@@ -6,7 +6,7 @@ import numpy as np
 
 from dpfw.config.schema import Config
 from dpfw.movie.background import Background, Cells, choose_scale, finest_scale, flat_scale
-from dpfw.movie.batches import thinned
+from dpfw.movie.batches import map_batches, thinned
 from dpfw.movie.filters import blur, peaks
 from dpfw.movie.footage import Footage
 from dpfw.movie.motion import typical_step
@@ -148,8 +148,9 @@ def _pixel_noise(survey: Survey, config: Config) -> Noise:
 
 
 def _clutter(survey: Survey, noise: Noise) -> float:
-    scores = survey.misfits(noise, slice(None, None, 1 + survey.stack.size // 600_000))
-    return max(1.0, lower_spread(scores, survey.signed))
+    frames = np.arange(0, len(survey.frames), 1 + survey.stack.size // 600_000)
+    scores = map_batches(lambda run: survey.misfits(noise, frames[run]), len(frames), survey.footage.pixels)
+    return max(1.0, lower_spread(np.concatenate(scores), survey.signed))
 
 
 def _persistence(survey: Survey, noise: Noise) -> float:

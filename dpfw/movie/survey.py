@@ -79,7 +79,7 @@ class Survey:
         """Return the z-score of a further spot at every pixel."""
         return matched_filter(self.residual[run], self.widths) / noise.deviation(self.background[run])
 
-    def misfits(self, noise: Noise, run: slice) -> np.ndarray:
+    def misfits(self, noise: Noise, run: np.ndarray) -> np.ndarray:
         """Return `scores` that allow for the spots' own photon noise too."""
         variance = np.maximum(
             noise.variance(self.stack[run] - self.residual[run]), noise.variance(self.background[run])
