@@ -193,6 +193,11 @@ def test_sensitivity_sets_the_faintest_track():
     assert len(dpfw.reconstruct(movie, movie={"sensitivity": 0.3}).tracks) == len(PATHS) - 4
 
 
+def test_a_bound_on_the_total_mass_is_in_counts():
+    found = dpfw.reconstruct(MOVIE[:8, :32, :32], penalty={"phi": 1 / 200})
+    assert np.trapezoid(found.masses.sum(axis=0)) / 7 == pytest.approx(200, rel=0.02)
+
+
 @pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_the_real_spheres_in_water_diffuse_as_stokes_and_einstein_say():
     path = ROOT.parent / "shared/movies/water.h5"

@@ -151,7 +151,8 @@ def prepare(data: Dataset, config: Config) -> PreparedMovie:
 
 
 def _is_whitened(config: Config) -> bool:
-    return config.fidelity.weight is None and config.fidelity.kind != "poisson"
+    """Say whether masses are z-scores. A weight, Poisson noise and a bound on mass refer to counts."""
+    return config.fidelity.weight is None and config.fidelity.kind != "poisson" and config.penalty.phi is None
 
 
 def _usual_interval(time: np.ndarray) -> float:
@@ -187,8 +188,8 @@ def _with_prices(config: Config, scene: Scene, interval: float) -> Config:
         config = config.filled(
             "fidelity", threshold=_HUBER_THRESHOLD * (1 if _is_whitened(config) else deviation)
         )
-    if fidelity.kind == "poisson" and fidelity.weight is None:
-        config = config.filled("fidelity", weight=1.0)
+    if fidelity.weight is None and not _is_whitened(config):
+        config = config.filled("fidelity", weight=1.0 if fidelity.kind == "poisson" else deviation**-2)
     unit, weight = 1.0, config.fidelity.weight
     if weight is not None:
         unit = deviation * scene.norm * (1 / footage.counts.size if weight == "mean" else weight)
