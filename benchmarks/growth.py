@@ -1,0 +1,47 @@
+"""How a Fourier solve grows with ten times the frames, the samples or the sources, one at a time."""
+
+import numpy as np
+
+from dpfw import job
+from dpfw.config.files import config_from_mapping
+from dpfw.simulation import simulate
+
+USUAL = {"frames": 51, "samples": 60, "sources": 3}
+PENALTIES = {
+    "bb": {"kind": "bb", "alpha": 0.1, "beta": 0.1},
+    "wfr": {"kind": "wfr", "alpha": 0.1, "beta": 0.1, "delta": 0.1},
+}
+SEEDS = 3
+
+
+def seconds(penalty: dict, seed: int, frames: int, samples: int, sources: int) -> float:
+    """Return the time to convergence, for sources that each bend once, at 10 % noise."""
+    waypoints = np.random.default_rng(seed).uniform(0.15, 0.85, (sources, 1, 2))
+    waypoints = waypoints + np.random.default_rng(seed + SEEDS).normal(0, 0.1, (sources, 3, 2))
+    scene = {
+        "seed": seed,
+        "frames": frames,
+        "curves": [{"waypoints": path.tolist()} for path in np.clip(waypoints, 0.1, 0.9)],
+        "frequencies": {"pattern": "random", "count": samples, "highest": 7},
+        "noise": {"level": 0.1},
+    }
+    config = config_from_mapping({"simulate": scene, "operator": {"window": 0.1}, "penalty": penalty})
+    return float(job.run(simulate(config), config).history.seconds[-1])
+
+
+def main() -> None:
+    print("| penalty | usual, seconds | " + " | ".join(f"10 × the {name}" for name in USUAL) + " |")
+    print("|---" * (2 + len(USUAL)) + "|")
+    for kind, penalty in PENALTIES.items():
+        sizes = [USUAL] + [USUAL | {name: 10 * size} for name, size in USUAL.items()]
+        usual, *larger = (
+            np.median([seconds(penalty, seed, **size) for seed in range(SEEDS)]) for size in sizes
+        )
+        print(
+            f"| `{kind}` | {usual:.2f} | " + " | ".join(f"{time / usual:.1f}" for time in larger) + " |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
