@@ -9,6 +9,12 @@ import numba
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Count = tuple[int, ...]
+"""A small number, passed as a tuple of that length. A kernel is compiled for each, and unrolls its loops."""
+
+
+def fixed(number: int) -> Count:
+    return (0,) * number
 
 
 def _compile(function: Function, **options: Any) -> Function:

@@ -4,18 +4,22 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from commands import here
 from numpy.testing import assert_allclose, assert_array_equal
 from random_problems import PENALTIES, differences, random_problem
 from scipy.linalg import eigh
+from scipy.optimize import nnls
 
 import dpfw
 from dpfw.config.model import SolverConfig
 from dpfw.curves import Curves
-from dpfw.solver.joint import bands
+from dpfw.jit import fixed
+from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint.nonnegative import nonnegative_step
 from dpfw.solver.joint.polish import polish
 from dpfw.solver.joint.sliding import NewtonSystem
 from dpfw.solver.joint.weights import Fit, reweight
@@ -25,6 +29,11 @@ from dpfw.threads import limit_threads
 
 SHARED = Path(__file__).parents[2] / "shared"
 REFERENCES = sorted(path.stem for path in SHARED.glob("reference/*.yaml"))
+
+
+@numba.njit
+def multiply(band, drag, jets, scale, echo, vector, out, diagonals):
+    linear.multiply(band, drag, jets, scale, echo, vector, out, diagonals)
 
 
 @pytest.mark.parametrize("kind", PENALTIES)
@@ -46,7 +55,11 @@ def test_the_newton_system_matches_differences_of_the_energy(kind, dim, max_spee
     direction, step = direction.reshape(system.gradient.shape), 1e-5
     ahead, level, behind = (energy(k * step * direction) for k in (1, 0, -1))
     assert (ahead - behind) / (2 * step) == pytest.approx(np.vdot(system.gradient, direction), rel=1e-5)
-    bend = np.vdot(direction, system.product(direction))
+    pushed, room = np.empty_like(direction), np.empty_like(system.jets[0, 0])
+    multiply(
+        system.band, 0 * direction, system.jets, system.scale, room, direction, pushed, fixed(2 + 2 * dim)
+    )
+    bend = np.vdot(direction, pushed)
     assert (ahead - 2 * level + behind) / step**2 == pytest.approx(bend, rel=1e-4)
     if max_speed is None:
         assert level == pytest.approx(problem.energy(truth))
@@ -58,15 +71,27 @@ def test_band_solves_match_dense_ones_and_damp_only_what_is_indefinite():
     rng = np.random.default_rng(0)
     band, vector, damping = rng.normal(size=(9, 4, 3)), rng.normal(size=(9, 3)), np.full(3, 0.01)
     band[:, 0, :2] += 12
-    solution, echo = vector.copy(), np.zeros_like(vector)
-    bands.solve(bands.damped_factors(band, np.ones((9, 3)), damping), solution)
-    bands.add_product(band, vector, echo)
+    solution = vector.copy()
+    linear.solve(linear.damped_factors(band, np.ones((9, 3)), damping), solution)
     assert damping[0] == damping[1] == 0.01 < damping[2]
     for curve in range(3):
         lower = sum(np.diag(band[: 9 - k, k, curve], -k) for k in range(4))
         dense = lower + np.tril(lower, -1).T
-        assert_allclose(echo[:, curve], dense @ vector[:, curve])
         assert_allclose((dense + damping[curve] * np.eye(9)) @ solution[:, curve], vector[:, curve])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_weights_fit_as_well_as_scipys_from_any_start(seed):
+    """With more columns than rows, duplicates, and columns of very different sizes."""
+    rng = np.random.default_rng(seed)
+    count, target = rng.integers(1, 40), rng.normal(size=20)
+    columns = (rng.normal(size=(20, count)) + rng.choice([0, 3]))[:, rng.integers(count, size=count)]
+    columns *= 10.0 ** rng.uniform(-3, 3, count)
+    start = rng.random(count) * (rng.random(count) < rng.random()) / np.linalg.norm(columns, axis=0)
+    residual = columns @ start - target
+    weights = nonnegative_step(columns.T @ columns, columns.T @ residual, start, residual @ residual / 2)
+    assert weights.min() >= 0
+    assert np.linalg.norm(columns @ weights - target) == pytest.approx(nnls(columns, target)[1], abs=1e-6)
 
 
 def test_a_polished_curve_has_the_lowest_mass_profile_and_its_stated_energy():

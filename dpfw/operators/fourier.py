@@ -81,35 +81,40 @@ class Fourier(Operator):
         kernels.adjoint(self._waves, self.window, points, real, imaginary, value, slope, hessian)
         return (value, slope, hessian)[: order + 1]
 
-    def _on_grid(
-        self, waves: np.ndarray, dual: np.ndarray, axes: Sequence[np.ndarray], precision: type
-    ) -> np.ndarray:
-        """Return η (time, [z,] [y,] x) for dual (time, sample). Waves split by axis: it is a matmul."""
-        tables: list[np.ndarray] = []
-        for axis, coordinates in enumerate(axes):
-            points = np.broadcast_to(coordinates[:, None], (len(waves), len(coordinates), 1))
-            table = self._evaluate(np.ascontiguousarray(waves[:, axis : axis + 1]), points, 1)[:, :, 0]
-            tables.append(table.astype(precision, copy=False))
-        rows: np.ndarray = dual.astype(precision)[:, None]
-        for table in tables[:0:-1]:
-            rows = (rows[:, :, None] * table.conj()[:, None]).reshape(len(dual), -1, dual.shape[1])
-        real = rows.real.dtype
-        values = rows.view(real) @ tables[0].view(real).swapaxes(1, 2)
-        return values.reshape(len(dual), *(len(coordinates) for coordinates in axes[::-1]))
+    def _table(self, waves: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """Return one axis's factor of φ, (time, coordinate, sample), for its waves (time, sample)."""
+        points = np.broadcast_to(coordinates[:, None], (len(waves), len(coordinates), 1))
+        return self._evaluate(np.ascontiguousarray(waves[:, None]), points, 1)[:, :, 0]
+
+    def _even_table(self, waves: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """Like `_table`, in single precision, for evenly spaced coordinates."""
+        places = np.broadcast_to([[coordinates[0]], [coordinates[1] - coordinates[0]]], (len(waves), 2, 1))
+        phases = np.empty((len(waves), 2, 1, waves.shape[1]), np.complex128)
+        kernels.jets(np.ascontiguousarray(waves[:, None]), 0.0, places.copy(), phases)
+        first, turn = phases[:, 0, 0].copy(), phases[:, 1, 0].copy()
+        table = np.empty((len(waves), len(coordinates), waves.shape[1]), np.complex64)
+        kernels.fill_table(first, turn, self._table(np.zeros((1, 1)), coordinates).real.ravel(), table)
+        return table
 
     def _adjoint_on_grid(self, frame: int, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        return self._on_grid(self._of_frame(frame), dual[frame : frame + 1], axes, np.complex128)[0]
+        tables = [self._table(self._of_frame(frame)[:, axis], x) for axis, x in enumerate(axes)]
+        return _contracted(dual[frame : frame + 1], tables)[0]
 
     def _adjoint_on_grids(self, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         rows = int(np.prod([len(coordinates) for coordinates in axes[1:]])) + len(axes[0])
-        block = max(1, _TABLE_ENTRIES // (rows * dual.shape[1]))
-        parts = [
-            self._on_grid(
-                self._waves if len(self._waves) == 1 else self._waves[start : start + block],
-                dual[start : start + block],
-                axes,
-                np.complex64,
-            )
-            for start in range(0, len(dual), block)
-        ]
+        block, parts = max(1, _TABLE_ENTRIES // (rows * dual.shape[1])), []
+        for start in range(0, len(dual), block):
+            waves = self._waves if len(self._waves) == 1 else self._waves[start : start + block]
+            tables = [self._even_table(waves[:, axis], x) for axis, x in enumerate(axes)]
+            parts.append(_contracted(dual[start : start + block], tables))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _contracted(dual: np.ndarray, tables: list[np.ndarray]) -> np.ndarray:
+    """Return η (time, [z,] [y,] x) for dual (time, sample), as a matrix product of the axes' tables."""
+    rows = dual.conj().astype(tables[0].dtype)[:, None]
+    for table in tables[:0:-1]:
+        rows = (rows[:, :, None] * table[:, None]).reshape(len(dual), -1, dual.shape[1])
+    real = rows.real.dtype
+    values = np.conjugate(rows, out=rows).view(real) @ tables[0].view(real).swapaxes(1, 2)
+    return values.reshape(len(dual), *(table.shape[1] for table in tables[::-1]))

@@ -130,3 +130,15 @@ def adjoint(
                     total = -4 * np.pi**2 * curve[a, b] + slope[a] * first[b] + slope[b] * first[a]
                     total += (bend[a] if a == b else slope[a] * slope[b]) * plain
                     hessian[frame, point, a, b] = hessian[frame, point, b, a] = taper * total
+
+
+@vector_kernel
+def fill_table(first: np.ndarray, turn: np.ndarray, taper: np.ndarray, table: np.ndarray) -> None:
+    """Set table (time, node, sample) to first · turn^node · taper[node]. `first` (time, sample) is spent."""
+    frames, nodes, samples = table.shape
+    for frame in range(frames):
+        for node in range(nodes):
+            for k in range(np.uint64(samples)):
+                wave = first[frame, k]
+                table[frame, node, k] = complex(wave.real * taper[node], wave.imag * taper[node])
+                first[frame, k] = wave * turn[frame, k]

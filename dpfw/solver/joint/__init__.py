@@ -31,11 +31,10 @@ class _Stage:
 
 # Cheap and loose while much is left to find, and then ever finer.
 _STAGES = (
-    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=0, polishes=4), 2, 3e-2, 1e-3, 1),
+    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=12, polishes=2), 3, 3e-2, 1e-3, 1),
     _Stage(Effort(fineness=2, error=0.03, paths=24, splices=40, polishes=5), 3, 3e-3, 1e-5, 1),
     _Stage(Effort(fineness=3, error=0.01, paths=60, splices=200, polishes=12), 15, 3e-4, 2e-7, 2),
 )
-_NEARLY_FIT = -0.3  # once no curve gains more than this share of its price, the exact Hessian pays
 
 _UNFINISHED = -0.01  # a run that ends though some curve gains this much has not converged
 
@@ -55,7 +54,7 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
             weights = np.repeat([1.0, 0.0], [len(fit.bundle), len(found)])
             fit = reweight(landscape, fit.bundle.joined(found), weights)
             enough = max(0.1 * (before - fit.energy), 0.01 * stage.small * before)
-            fit = merged(landscape, slider.slide(landscape, fit, enough, stage.slides, lowest > _NEARLY_FIT))
+            fit = merged(landscape, slider.slide(landscape, fit, enough, stage.slides, lowest))
             idle = 0 if before - fit.energy > stage.small * before else idle + 1
             curves = fit.bundle.curves()
             yield curves, fit.energy if problem.max_speed is None else problem.energy(curves)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpfw.curves import Curves
+from dpfw.jit import fixed
 from dpfw.penalties import Transport, WassersteinFisherRao
 from dpfw.problem import Problem
 from dpfw.solver.joint import kernels
@@ -56,12 +57,6 @@ class Bundle:
             np.concatenate([self.signs, other.signs]),
         )
 
-    def weighted(self, weights: np.ndarray) -> "Bundle":
-        """Multiply each curve's masses by (curve,) weights, and drop those of weight 0."""
-        return Bundle(self.positions, self.roots * np.sqrt(weights), self.signs).select(
-            np.flatnonzero(weights)
-        )
-
 
 class Landscape:
     """A problem as the Newton steps see it, with a speed limit as a logarithmic barrier.
@@ -96,7 +91,7 @@ class Landscape:
         """Return ψ (step, curve), its gradient and its Hessian in the jump, for (time, curve, axis)."""
         shape = (len(positions) - 1, *positions.shape[1:])
         psi, pull, spring = np.empty(shape[:2]), np.empty(shape), np.empty((*shape, shape[2]))
-        kernels.motion(positions, self.beta, self.delta, self.terms, psi, pull, spring)
+        kernels.motion(positions, self.beta, self.delta, self.terms, psi, pull, spring, fixed(shape[2]))
         return psi, pull, spring
 
     def prices(self, bundle: Bundle, psi: np.ndarray | None = None) -> np.ndarray:
@@ -134,7 +129,7 @@ class Landscape:
         (eta, slope, bend), (psi, pull, spring) = field, motion
         kernels.linearised(
             bundle.roots, bundle.signs, eta, slope, bend, psi, pull, spring,
-            self.rent, self.terms[1], float(exact), gradient, band,
+            self.rent, self.terms[1], float(exact), gradient, band, fixed(slope.shape[2]), fixed(parts),
         )  # fmt: skip
         return gradient, band
 

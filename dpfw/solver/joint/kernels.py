@@ -1,11 +1,11 @@
 """The derivatives of each curve's energy, for sliding and for polishing.
 
-Arrays are frame-major, as in `Bundle`. Hessians are stored as in `bands`.
+Arrays are frame-major, as in `Bundle`. Hessians are stored as in `linear`.
 """
 
 import numpy as np
 
-from dpfw.jit import bare_kernel
+from dpfw.jit import Count, bare_kernel
 
 
 @bare_kernel
@@ -17,9 +17,10 @@ def motion(
     psi: np.ndarray,
     pull: np.ndarray,
     spring: np.ndarray,
+    axes: Count,
 ) -> None:
     """Set ψ, the cost of each jump at unit mass, with its gradient and Hessian. δ = 0 means bb."""
-    steps, curves, dim = pull.shape
+    (steps, curves), dim = psi.shape, len(axes)
     for step in range(steps):
         interval, kappa, reach, barrier = terms[0, step], terms[1, step], terms[2, step], terms[3, step]
         for curve in range(curves):
@@ -67,6 +68,8 @@ def linearised(
     exact: float,
     gradient: np.ndarray,
     band: np.ndarray,
+    axes: Count,
+    parts: Count,
 ) -> None:
     """Set the gradient and the Hessian of each curve's linearised energy; `band` must be zeroed.
 
@@ -75,8 +78,7 @@ def linearised(
     Far from a minimum the Hessian is so indefinite that damping it would leave only tiny steps.
     With `exact` = 0 in place of 1, the terms that make it so are left out.
     """
-    frames, curves, dim = slope.shape
-    p = len(gradient) // frames
+    (frames, curves), dim, p = roots.shape, len(axes), len(parts)
     for frame in range(frames):
         before, after, at = max(frame - 1, 0), min(frame, frames - 2), frame * p
         first, last = frame == 0, frame == frames - 1
@@ -104,17 +106,3 @@ def linearised(
                 gradient[at, i] = 2 * r * (level + bonds) + behind * back + ahead * forth
                 band[at, 0, i] = 2 * ((level if exact else max(level, 0.0)) + bonds)
                 band[at, p, i] = 0.0 if last else forth
-
-
-@bare_kernel
-def add_overlaps(jets: np.ndarray, scale: np.ndarray, band: np.ndarray) -> None:
-    """Add each point's own part of JᵀJ, where J's rows are jets (time, curve, p, sample) times `scale`."""
-    frames, curves, p, samples = jets.shape
-    for frame in range(frames):
-        for i in range(curves):
-            for a in range(p):
-                for b in range(a, p):
-                    total = 0.0
-                    for k in range(np.uint64(samples)):
-                        total += jets[frame, i, a, k] * jets[frame, i, b, k]
-                    band[frame * p + a, b - a, i] += total * scale[frame, i, a] * scale[frame, i, b]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dpfw.jit import kernel
-from dpfw.solver.joint import bands
+from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
 
 _FAINTEST = 1e-12  # of r, relative to a unit curve: keeps dark frames out of underflow
@@ -70,7 +70,7 @@ def _newton_step(
     band[:, 0] += (
         PINNED * inertia * landscape.pressed(bundle, gradient.reshape(frames, dim, count)).reshape(-1, count)
     )
-    bands.solve(bands.damped_factors(band, inertia, damping), gradient)
+    linear.solve(linear.damped_factors(band, inertia, damping), gradient)
     return landscape.shifted(bundle.positions, -gradient.reshape(frames, dim, count))
 
 

@@ -43,7 +43,7 @@ class Search:
         spacing = grid_spacing(landscape, effort.fineness, effort.error)
         positions, signs = grid_paths(landscape, dual, spacing, self.shift, effort.paths, self.rng)
         self.check()
-        if effort.splices:
+        if len(fit.bundle) > 1:
             spliced, spliced_signs = _splices(landscape, fit.bundle, effort.splices, self.rng)
             positions, signs = np.concatenate([positions, spliced], axis=1), np.append(signs, spliced_signs)
         if landscape.problem.max_speed is not None:

@@ -8,16 +8,12 @@ enough when each curve's own part and the curves' weights are solved exactly.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dposv
 
-from dpfw.solver.joint import bands, kernels
+from dpfw.jit import fixed
+from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
 from dpfw.solver.joint.weights import Fit, reweight
-
-Map = Callable[[np.ndarray], np.ndarray]
-
-_MOST_PRODUCTS = 40
-_LITTLE_GAIN = 0.15  # conjugate gradients end on a gain of this share of their mean so far
 
 
 class NewtonSystem:
@@ -31,46 +27,36 @@ class NewtonSystem:
         motion = landscape.motion(bundle.positions)
         self.gradient, self.band = landscape.linearised(bundle, field, motion, parts, exact)
         jets = problem.operator._jets(bundle.positions).reshape(frames, curves * parts, -1)
-        self.jets, stiffness = landscape.whitened(jets, fit.prediction)
-        self.scale = np.repeat((np.sqrt(stiffness) * bundle.signs * bundle.roots**2)[..., None], parts, 2)
-        self.scale[..., 0] = 2 * np.sqrt(stiffness) * bundle.signs * bundle.roots
-        self.metric = np.empty(self.shape)
-        self.metric[:, 0], self.metric[:, 1:] = landscape.rent[:, None], landscape.inertia(bundle)[:, None]
+        rows, stiffness = landscape.whitened(jets, fit.prediction)
+        self.jets = linear.packed(rows)
+        scale, metric = np.empty(self.shape), np.empty(self.shape)
+        lever = np.sqrt(stiffness) * bundle.signs * bundle.roots
+        scale[:, 0], scale[:, 1:] = 2 * lever, (lever * bundle.roots)[:, None]
+        metric[:, 0], metric[:, 1:] = landscape.rent[:, None], landscape.inertia(bundle)[:, None]
+        self.scale, self.metric = scale.reshape(-1, curves), metric.reshape(-1, curves)
         self.own = self.band.copy()
-        kernels.add_overlaps(self.jets.reshape(frames, curves, parts, -1), self.scale, self.own)
+        linear.add_overlaps(self.jets, self.scale, self.own)
         # Constant masses change only through the weights.
         pinned = np.full(self.shape, landscape.balanced)
         pinned[:, 1:] = landscape.pressed(bundle, self.gradient.reshape(self.shape)[:, 1:])
-        self.own[:, 0] += (PINNED * pinned * self.metric).reshape(-1, curves)
-
-    def product(self, vector: np.ndarray) -> np.ndarray:
-        """Return H · vector."""
-        frames, parts, curves = self.shape
-        sources = (vector.reshape(self.shape).swapaxes(1, 2) * self.scale).reshape(frames, 1, -1)
-        echoes = (self.jets @ (sources @ self.jets).swapaxes(1, 2)).reshape(frames, curves, parts)
-        out = (echoes * self.scale).swapaxes(1, 2).copy().reshape(vector.shape)
-        bands.add_product(self.band, vector, out)
-        return out
+        self.own[:, 0] += (PINNED * pinned * metric).reshape(-1, curves)
 
     def step(self, damping: float) -> np.ndarray | None:
         """Return about the damped Newton move, or None if this damping leaves H indefinite."""
-        metric, roots, parts = self.metric.reshape(self.gradient.shape), self.fit.bundle.roots, self.shape[1]
-        dampings = np.full(len(self.fit.bundle), damping)
-        factors = bands.damped_factors(self.own, metric, dampings)
-        # A curve that needed more has only just enough, so it gets twice that.
-        drag = np.where(dampings > damping, 2 * dampings, damping) * metric
-        weights, singular = dpotrf(4 * self.fit.gram + np.diag((drag[::parts] * roots**2).sum(axis=0)))
-        if singular:
-            return None
-
-        def precondition(residual: np.ndarray) -> np.ndarray:
-            """Add two solves: for each curve alone, and for all curves' weights together."""
-            guess = residual.copy()
-            bands.solve(factors, guess)
-            guess[::parts] += roots * dpotrs(weights, np.einsum("ti,ti->i", residual[::parts], roots))[0]
-            return guess
-
-        return _conjugate_gradients(lambda v: self.product(v) + drag * v, precondition, -self.gradient)
+        roots, curves = self.fit.bundle.roots, self.shape[2]
+        dampings = np.full(curves, damping)
+        factors = linear.damped_factors(self.own, self.metric, dampings)
+        dampings[dampings > damping] *= 2  # a curve that needed more has only just enough
+        hessian = 4 * self.fit.gram + np.diag(dampings * (self.landscape.rent @ roots**2))
+        inverse, singular = dposv(hessian, np.eye(curves))[1:]
+        vectors = np.zeros((4, *self.gradient.shape))
+        vectors[0] = -self.gradient
+        solved = not singular and linear.conjugate_gradients(
+            self.band, dampings * self.metric, self.jets, self.scale,
+            factors, np.ascontiguousarray(inverse.T), roots,
+            np.empty_like(self.jets[0, 0]), np.empty(curves), vectors, fixed(self.band.shape[1]),
+        )  # fmt: skip
+        return vectors[1] if solved else None
 
     def along(self, move: np.ndarray | None) -> Iterator[tuple[float, Bundle]]:
         """Yield ever smaller shares of a move, each with where it leads."""
@@ -85,39 +71,22 @@ class NewtonSystem:
         return Bundle(landscape.shifted(bundle.positions, share[:, None] * move[:, 1:]), roots, bundle.signs)
 
 
-def _conjugate_gradients(product: Map, precondition: Map, residual: np.ndarray) -> np.ndarray | None:
-    """Solve H move = residual roughly. Return None if H at once shows itself indefinite."""
-    move = direction = np.zeros_like(residual)
-    agreement, gained = 1.0, 0.0
-    for count in range(1, _MOST_PRODUCTS + 1):
-        guess, previous = precondition(residual), agreement
-        agreement = float(np.vdot(residual, guess))
-        if agreement <= 0:
-            break
-        direction = guess + agreement / previous * direction
-        pushed = product(direction)
-        bend = float(np.vdot(direction, pushed))
-        if bend <= 0:
-            return move if count > 2 else None
-        length = agreement / bend
-        move, residual = move + length * direction, residual - length * pushed
-        gained += length * agreement
-        if length * agreement < _LITTLE_GAIN * gained / count:
-            break
-    return move
-
-
 class Slider:
     """Slides bundles, remembering the damping from one call to the next."""
 
     def __init__(self, check: Callable[[], None]) -> None:
         self.damping, self.check = 0.1, check
 
-    def slide(self, landscape: Landscape, fit: Fit, enough: float, most: int, exact: bool) -> Fit:
-        """Take up to `most` steps, stopping after one that gains less than `enough`."""
+    def slide(self, landscape: Landscape, fit: Fit, enough: float, most: int, lowest: float) -> Fit:
+        """Take up to `most` steps, stopping after one that gains less than `enough`.
+
+        `lowest` is the last search's, in prices of mass. The lower it is, the less a Newton model is worth.
+        """
+        exact = lowest > -1
         for _ in range(most):
             if not len(fit.bundle):
                 break
+            self.damping = max(self.damping, min(-lowest, 0.2))
             before, system = fit.energy, NewtonSystem(landscape, fit, exact)
             fit = self._descend(system, fit)
             if before - fit.energy <= enough:

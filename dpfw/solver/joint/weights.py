@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
-from scipy.optimize import nnls
 
 from dpfw.fidelities import Quadratic
 from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint.nonnegative import nonnegative_step
 
-_RIDGE = 1e-11  # duplicate curves make the Gram matrix singular
 _SAME = 0.01  # in feature sizes
 
 
@@ -23,23 +21,6 @@ class Fit:
     gram: np.ndarray
 
 
-def _nonnegative_step(
-    hessian: np.ndarray, gradient: np.ndarray, start: np.ndarray, energy: float
-) -> np.ndarray | None:
-    """Minimise the energy's quadratic model about `start` over w ≥ 0; None unless it is convex."""
-    # A curve that the operator barely sees has a price and no curvature. With this much it still
-    # dies, but does not swamp the others' digits.
-    diagonal = np.maximum(hessian.diagonal(), np.maximum(gradient, 0) ** 2 / (1e4 * energy))
-    scale = np.sqrt(np.maximum(diagonal, 1e-300))
-    scaled = hessian / scale / scale[:, None]
-    scaled.flat[:: len(start) + 1] = 1 + _RIDGE
-    factor, failed = dpotrf(scaled)
-    if failed:
-        return None
-    target = factor @ (start * scale) - dtrtrs(factor, gradient / scale, trans=1)[0]
-    return nnls(factor, target, maxiter=30 * len(start))[0] / scale
-
-
 def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
     """Return the curves at their best weights, without dead ones.
 
@@ -49,11 +30,12 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
     if not count:
         nothing = np.zeros_like(problem.data)
         return Fit(bundle, nothing, problem.misfit(nothing), np.zeros((0, 0)))
-    responses, masses = problem.operator._responses(bundle.positions), bundle.masses
-    columns = np.empty((count, problem.frames, responses.shape[2]), problem.data.dtype)
-    np.multiply(responses, masses[..., None], out=columns.swapaxes(0, 1))
-    columns, prices = columns.reshape(count, -1), landscape.prices(bundle)
-    real = columns.view(columns.real.dtype)
+    responses = problem.operator._responses(bundle.positions).astype(problem.data.dtype, copy=False)
+    parts = np.ascontiguousarray(responses).view(responses.real.dtype)
+    real = np.multiply(
+        parts.swapaxes(0, 1), bundle.masses.T[..., None], order="C", dtype=parts.dtype
+    ).reshape(count, -1)
+    columns, prices = real.view(responses.dtype), landscape.prices(bundle)
 
     def at(weights: np.ndarray) -> tuple[np.ndarray, float]:
         prediction = (weights @ real).view(columns.dtype).reshape(problem.data.shape)
@@ -61,12 +43,13 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
 
     prediction, energy = at(weights)
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
-        gradient = (columns @ problem.dual(prediction).ravel().conj()).real + prices
+        gradient = (
+            real @ problem.dual(prediction).astype(columns.dtype, copy=False).ravel().view(real.dtype)
+            + prices
+        )
         (rows,), stiffness = landscape.whitened(columns[None], prediction)
         gram = stiffness * (rows @ rows.T)
-        proposal = _nonnegative_step(gram, gradient, weights, energy)
-        if proposal is None:
-            break
+        proposal = nonnegative_step(gram, gradient, weights, energy)
         for _ in range(20):
             trial_prediction, trial = at(proposal)
             if trial <= energy * (1 + 1e-14):
@@ -77,10 +60,14 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
         gain, weights, prediction, energy = energy - trial, proposal, trial_prediction, trial
         if gain < 1e-10 * energy:
             break
-    alive = np.flatnonzero(weights)
-    return Fit(
-        bundle.weighted(weights), prediction, energy, (gram * weights * weights[:, None])[alive][:, alive]
+    bundle, gram = (
+        Bundle(bundle.positions, bundle.roots * np.sqrt(weights), bundle.signs),
+        gram * weights * weights[:, None],
     )
+    if not weights.all():
+        alive = weights.nonzero()[0]
+        bundle, gram = bundle.select(alive), gram.take(alive, axis=0).take(alive, axis=1)
+    return Fit(bundle, prediction, energy, gram)
 
 
 def merged(landscape: Landscape, fit: Fit) -> Fit:
