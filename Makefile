@@ -21,6 +21,7 @@ install: $(ENV)
 $(ENV): pyproject.toml
 	test -x $(PYTHON) || $(BASE_PYTHON) -m venv $(VENV)
 	$(PYTHON) -m pip install --quiet --disable-pip-version-check --editable .
+	$(PYTHON) -m compileall -q dpfw
 	@touch $@
 
 $(DEV_ENV): $(ENV)

@@ -33,6 +33,13 @@ def seconds_of_dpfw(movie: Path, result: Path, threads: int) -> float:
     return time.perf_counter() - began
 
 
+def seconds_in_process(movie: np.ndarray, threads: int) -> float:
+    """Time the same job without starting Python, importing, reading and writing, which take one thread."""
+    began = time.perf_counter()
+    dpfw.reconstruct(movie, threads=threads)
+    return time.perf_counter() - began
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="runs of each, of which the fastest counts")
@@ -43,6 +50,7 @@ def main() -> None:
         movie, results = Path(scratch, "movie.tif"), [Path(scratch, f"{threads}.h5") for threads in (1, 2)]
         tifffile.imwrite(movie, data.measurements.astype(np.uint16), imagej=True, metadata={"axes": "TYX"})
         seconds_of_dpfw(movie, results[1], 2)  # compiles
+        dpfw.reconstruct(small.measurements)  # imports, and loads the kernels
         times = []
         for _ in range(repeats):
             began = time.perf_counter()
@@ -52,6 +60,9 @@ def main() -> None:
             linked = trackpy_baseline.link(spots, settings.search_range, settings.memory)
             times.append([time.perf_counter() - began])
             times[-1] += [seconds_of_dpfw(movie, path, threads) for threads, path in enumerate(results, 1)]
+            times[-1] += [
+                seconds_in_process(data.measurements.astype(np.uint16), threads) for threads in (1, 2)
+            ]
         one, two = (dpfw.load(path).tracks for path in results)
     seconds = np.min(times, axis=0)
     rows = {
@@ -61,12 +72,16 @@ def main() -> None:
     }
     print(f"| {LARGE.frames} × {LARGE.side}² pixels, {LARGE.spots} spots | seconds | × trackpy | score β |")
     print("|---|---|---|---|")
-    for (name, tracks), taken in zip(rows.items(), seconds, strict=True):
+    for (name, tracks), taken in zip(rows.items(), seconds[:3], strict=True):
         score = isbi_measures(data.truth, tracks)["beta"]
         print(f"| {name} | {taken:.2f} | {taken / seconds[0]:.2f} | {score:.3f} |")
     fields = ("first", "offsets", "positions", "masses")
     same = all(np.array_equal(getattr(one, field), getattr(two, field)) for field in fields)
-    print(f"\nTwo threads are {seconds[1] / seconds[2]:.2f} times as fast as one.")
+    whole, call = seconds[1::2] / seconds[2::2]
+    print(f"\nTwo threads are {whole:.2f} times as fast as one for the whole process.")
+    print(
+        f"For `dpfw.reconstruct` alone they are {call:.2f} times: {seconds[4]:.2f} s for {seconds[3]:.2f} s."
+    )
     if not same:
         raise SystemExit("But their tracks differ.")
     print("Their tracks are the same, bit for bit.")

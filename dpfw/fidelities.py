@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-_BLOCK = 2**16  # samples
+from dpfw.threads import parallel_map
+
+_BLOCK, _THREADED = 2**16, 2**21  # samples
 
 
 def inner(first: np.ndarray, second: np.ndarray) -> float:
@@ -14,15 +16,17 @@ def inner(first: np.ndarray, second: np.ndarray) -> float:
 
 def squared_distance(first: np.ndarray, second: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
     """Return Σ weights |first − second|², in blocks, since a movie's temporaries would be large."""
-    frames, total = max(1, _BLOCK * len(first) // first.size), 0.0
-    for start in range(0, len(first), frames):
+    frames = max(1, _BLOCK * len(first) // first.size)
+
+    def of_block(start: int) -> float:
         block = slice(start, start + frames)
         residual = _double(first[block]) - second[block]
         if isinstance(weights, np.ndarray):
-            total += inner(residual, np.broadcast_to(weights, first.shape)[block] * residual)
-        else:
-            total += weights * inner(residual, residual)
-    return total
+            return inner(residual, np.broadcast_to(weights, first.shape)[block] * residual)
+        return weights * inner(residual, residual)
+
+    run = parallel_map if first.size > _THREADED else map
+    return sum(run(of_block, range(0, len(first), frames)))
 
 
 def _double(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from dpfw.config.schema import Config
 from dpfw.curves import Curves
 from dpfw.dataset import Dataset
 from dpfw.errors import InputError
-from dpfw.fidelities import Poisson, squared_distance
+from dpfw.fidelities import Poisson, Quadratic, squared_distance
 from dpfw.history import History
 from dpfw.io.reading import fingerprint
 from dpfw.problem import Problem
@@ -51,7 +51,7 @@ def run(
                 history=state.history,
                 curves=model.to_stored(state.curves),
                 config=config,
-                figures=figures(problem, state.curves)
+                figures=figures(problem, state.curves, state.energy)
                 | ({} if state.lower_bound is None else {"lower_bound": state.lower_bound}),
                 data=data,
                 data_fingerprint=data_fingerprint,
@@ -87,16 +87,17 @@ def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[C
     return curves, start.history
 
 
-def figures(problem: Problem, curves: Curves) -> dict[str, float]:
-    """Return the energy's two parts and the relative residual."""
-    prediction = problem.predict(curves)
-    # Poisson data includes a background that the prediction leaves out.
-    signal = problem.data
-    if isinstance(problem.fidelity, Poisson):
-        signal = problem.masked(signal - problem.fidelity.background)
-    size = squared_distance(signal, np.broadcast_to(0.0, signal.shape))
-    return {
-        "fidelity": problem.misfit(prediction),
-        "penalty": float(problem.prices(curves).sum()),
-        "relative_residual": float(np.sqrt(squared_distance(prediction, signal) / size)) if size else 0.0,
-    }
+def figures(problem: Problem, curves: Curves, energy: float | None = None) -> dict[str, float]:
+    """Return the energy's two parts and the relative residual. A known `energy` can spare a prediction."""
+    fidelity, penalty = problem.fidelity, float(problem.prices(curves).sum())
+    if energy is not None and type(fidelity) is Quadratic and np.isscalar(fidelity.weights):
+        misfit = residual = max(energy - penalty, 0.0)
+        size = problem.misfit_of_nothing
+    else:
+        prediction, signal = problem.predict(curves), problem.data
+        if isinstance(fidelity, Poisson):  # its data includes a background that the prediction leaves out
+            signal = problem.masked(signal - fidelity.background)
+        misfit, residual = problem.misfit(prediction), squared_distance(prediction, signal)
+        size = squared_distance(signal, np.broadcast_to(0.0, signal.shape))
+    relative = float(np.sqrt(residual / size)) if size else 0.0
+    return {"fidelity": misfit, "penalty": penalty, "relative_residual": relative}

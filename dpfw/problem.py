@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dpfw.curves import Curves
-from dpfw.fidelities import Fidelity
+from dpfw.fidelities import Fidelity, Quadratic
 from dpfw.operators.base import Operator
 from dpfw.penalties import StepCost
 
@@ -103,7 +103,16 @@ class Problem:
         costs = self.penalty.cost(x[start], r0, x[end], r1, self.intervals[step])
         return np.bincount(start, costs, len(r))
 
+    @cached_property
+    def misfit_of_nothing(self) -> float:
+        """F(0), the energy of no curves."""
+        if type(self.fidelity) is Quadratic:  # spares a movie of zeros
+            return self.fidelity.value(self.data, np.broadcast_to(0.0, self.data.shape))
+        return self.misfit(np.zeros(self.data.shape, np.promote_types(self.data.dtype, np.float64)))
+
     def energy(self, curves: Curves) -> float:
+        if not len(curves):
+            return self.misfit_of_nothing
         return self.misfit(self.predict(curves)) + float(self.prices(curves).sum())
 
     def mean_mass(self, curves: Curves) -> float:

@@ -10,6 +10,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+_LARGE_BLOCK = 30_000_000  # bytes
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
@@ -29,6 +30,9 @@ def limit_threads(count: int | None) -> Iterator[None]:
     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before it can be limited)
     from threadpoolctl import threadpool_limits
 
+    # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each afresh.
+    # Otherwise every page of a temporary array faults, and threads queue for the page tables.
+    bytes(_LARGE_BLOCK)
     token = _limit.set(count or _limit.get())
     try:
         with threadpool_limits(1):

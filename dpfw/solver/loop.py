@@ -16,7 +16,6 @@ from dpfw.problem import Problem
 from dpfw.solver.control import Method, Run, Stopped, StopRequest
 
 _MOST_EFFORT = 3
-_LARGE_BLOCK = 30_000_000  # bytes
 _CHECK_GROWTH = 1.5  # a method that never stops is certified each time its iterations grow so much
 
 
@@ -80,9 +79,6 @@ def solve(
 
         if reason := obstacle(problem):
             raise InputError(f"solver.tolerance needs a certificate, and there is none: {reason}")
-    # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each afresh,
-    # which would cost a page fault for every page of every temporary array.
-    np.empty(_LARGE_BLOCK, np.uint8)
     driver = _Driver(problem, settings, start, history, observe, stop or StopRequest())
     if observe is not None:
         observe(driver.state)
