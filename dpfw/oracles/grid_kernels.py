@@ -11,16 +11,16 @@ import numpy as np
 from numba import float32
 
 from dpfw.jit import bare_kernel, inner_kernel
-from dpfw.oracles.lanes import LANES, greatest, least, lesser, load, minus, over, plus, spread, store, times
+from dpfw.oracles.lanes import LANES, greater, greatest, least, lesser, load, minus, over, plus, spread, store, times
 
 _ROUNDING = 0.51  # half a node, and a margin for float32
+_ROWS = 8  # that share a range of shifts, in a pass across rows
+_HUGE = 1e30
 
 
 @inner_kernel
-def _shifts(
-    w: np.ndarray, before: int, at: int, after: int, kappa: float, bend: float, limit: int
-) -> tuple[int, int]:
-    """Return the least and greatest shift at which a node of the vector w[at:] can be the best source.
+def _slopes(w: np.ndarray, before: int, at: int, after: int, kappa: float) -> tuple[Any, Any]:
+    """Return the slopes behind and ahead of the vector w[at:].
 
     An end node is its own outer neighbour, which rightly lets in every shorter shift.
     """
@@ -30,6 +30,12 @@ def _shifts(
         # Bounds on the slopes of −log(κ − w). The top is a hair above κ, since w can round to κ.
         top = spread(kappa * 1.000001)
         behind, ahead = over(behind, minus(top, left)), over(ahead, minus(top, right))
+    return behind, ahead
+
+
+@inner_kernel
+def _shifts(behind: Any, ahead: Any, kappa: float, bend: float, limit: int) -> tuple[int, int]:
+    """Return the least and greatest shift at which a node with one of these slopes can be the best source."""
     low, high = least(behind) * (0.5 / bend), greatest(ahead) * (0.5 / bend)
     if kappa > 0:
         # The quartic term shortens shifts, which widens the range on the side nearer to 0.
@@ -39,6 +45,15 @@ def _shifts(
             high /= 1 + bend * (high - 1) ** 2 / 3
     low, high = min(max(low - _ROUNDING, -limit), limit), min(max(high + _ROUNDING, -limit), limit)
     return int(np.ceil(low)), int(np.floor(high))
+
+
+@inner_kernel
+def _widen(ranges: np.ndarray, block: int, blocks: int, size: int, low: int, high: int) -> None:
+    """Let each block of `size` targets try those of a source block's shifts that reach it."""
+    for target in range(max(block + low // size, 0), min(block + (high - 1) // size + 2, blocks)):
+        apart = (target - block) * size
+        ranges[0, target] = min(ranges[0, target], max(low, apart - size + 1))
+        ranges[1, target] = max(ranges[1, target], min(high, apart + size - 1))
 
 
 @inner_kernel
@@ -77,11 +92,9 @@ def _along_rows(
             ranges[0, block], ranges[1, block] = limit, -limit
         for block in range(blocks):
             at = row + block * LANES
-            low, high = _shifts(w, at - 1, at, at + 1, kappa, bend, limit)
-            for target in range(max(block + low // LANES, 0), min(block + (high - 1) // LANES + 2, blocks)):
-                apart = (target - block) * LANES
-                ranges[0, target] = min(ranges[0, target], max(low, apart - LANES + 1))
-                ranges[1, target] = max(ranges[1, target], min(high, apart + LANES - 1))
+            behind, ahead = _slopes(w, at - 1, at, at + 1, kappa)
+            low, high = _shifts(behind, ahead, kappa, bend, limit)
+            _widen(ranges, block, blocks, LANES, low, high)
         for block in range(blocks):
             _gather(w, out, row + block * LANES, 1, ranges[0, block], ranges[1, block], a, g)
 
@@ -101,33 +114,23 @@ def _across_rows(
     g: np.ndarray,
 ) -> None:
     """Pass along y or z, one column of vectors at a time."""
-    first, last = ranges[0], ranges[1]  # of the sources that can win each target
+    blocks = -(-length // _ROWS)
     for slab in range(0, len(w), length * stride):
         for row in range(slab, slab + stride, pitch):
             for column in range(row + LANES, row + pitch - LANES, LANES):
+                for block in range(blocks):
+                    ranges[0, block], ranges[1, block] = limit, -limit
+                for block in range(blocks):
+                    lowest, highest = spread(_HUGE), spread(-_HUGE)
+                    for i in range(block * _ROWS, min((block + 1) * _ROWS, length)):
+                        at = column + i * stride
+                        behind, ahead = _slopes(w, at - stride * (i > 0), at, at + stride * (i < length - 1), kappa)
+                        lowest, highest = lesser(lowest, behind), greater(highest, ahead)
+                    low, high = _shifts(lowest, highest, kappa, bend, limit)
+                    _widen(ranges, block, blocks, _ROWS, low, high)
                 for i in range(length):
-                    first[i], last[i] = length, -1
-                for i in range(length):
-                    at = column + i * stride
-                    before, after = at - stride * (i > 0), at + stride * (i < length - 1)
-                    low, high = _shifts(w, before, at, after, kappa, bend, limit)
-                    nearest, furthest = min(max(i + low, 0), length - 1), min(max(i + high, 0), length - 1)
-                    first[furthest], last[nearest] = min(first[furthest], i), i
-                for i in range(length - 2, -1, -1):
-                    first[i] = min(first[i], first[i + 1])
-                source = -1
-                for i in range(length):
-                    source = max(source, last[i])
-                    _gather(
-                        w,
-                        out,
-                        column + i * stride,
-                        stride,
-                        max(i - source, -limit),
-                        min(i - first[i], limit),
-                        a,
-                        g,
-                    )
+                    low, high = max(ranges[0, i // _ROWS], i - length + 1), min(ranges[1, i // _ROWS], i)
+                    _gather(w, out, column + i * stride, stride, low, high, a, g)
 
 
 @inner_kernel
@@ -162,7 +165,7 @@ def sweep(
         frame = frames - 1 - done if backward else done
         step = min(max(frame - 1 if backward else frame, 0), frames - 2)
         cost, value = costs[frame], values[frame]
-        lowest, stiffness = float32(1e30), float32(kappa[step])
+        lowest, stiffness = float32(_HUGE), float32(kappa[step])
         for row in range(rows):
             # Unsigned, because numba's test for negative indices would stop the loop vectorising.
             plain, padded = np.uint64(row * length), np.uint64(row * pitch + LANES)
