@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfw.oracles import grid_kernels
-from dpfw.oracles.lanes import LANES
+from dpfw.oracles.lanes import LANES, TILE
 from dpfw.penalties import BenamouBrenier, Transport
 
 
@@ -79,12 +79,10 @@ def sweep(
     """
     values = np.empty_like(costs)
     frames, shape = len(costs), _padded(costs.shape[1:])
-    # Each row has whole vectors, a spare one on either side, and starts on a cache line.
-    size = shape[0] * shape[1] * LANES * (-(-shape[2] // LANES) + 2)
-    scratch = np.zeros(2 * size + LANES, np.float32)
-    scratch = scratch[-scratch.ctypes.data % 64 // 4 :]
+    rows = shape[0] * shape[1]
+    plain, turned = _scratch(rows, shape[2]), _scratch(shape[2], rows)
     floored = grid_kernels.sweep(
-        costs.reshape(frames, -1), values.reshape(frames, -1), scratch[:size], scratch[size : 2 * size],
+        costs.reshape(frames, -1), values.reshape(frames, -1), *plain[:2], *turned[:2], (plain[2], turned[2]),
         np.empty((2, max(shape) + 1), np.int64), np.array(shape),
         steps.kappa, steps.bend, steps.limit, steps.a, steps.g, backward, floor,
     )  # fmt: skip
@@ -123,6 +121,16 @@ def local_minima(scores: np.ndarray) -> np.ndarray:
         mask[1:] &= falls
         mask[:-1] &= ~falls
     return lowest
+
+
+def _scratch(rows: int, length: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return two flat frames of zeros, in whole tiles and vectors, and the distance between their rows."""
+    # Rows start on cache lines, an odd number of lines apart, so that a column spreads over the cache.
+    pitch = -(-length // LANES) * LANES + LANES // 2
+    size = -(-rows // TILE) * TILE * pitch
+    room = np.zeros(2 * size + LANES, np.float32)
+    room = room[-room.ctypes.data % 64 // 4 :]
+    return room[:size], room[size : 2 * size], pitch
 
 
 def _padded(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -11,10 +11,10 @@ import numpy as np
 from numba import float32
 
 from dpfw.jit import bare_kernel, inner_kernel
-from dpfw.oracles.lanes import LANES, greater, greatest, least, lesser, load, minus, over, plus, spread, store, times
+from dpfw.oracles.lanes import LANES, TILE, transpose_tile, greater, greatest, least, lesser, load, minus, over, plus, spread, store, times
 
 _ROUNDING = 0.51  # half a node, and a margin for float32
-_ROWS = 8  # that share a range of shifts, in a pass across rows
+_ROWS = 8  # of vectors that share a range of shifts
 _HUGE = 1e30
 
 
@@ -48,12 +48,12 @@ def _shifts(behind: Any, ahead: Any, kappa: float, bend: float, limit: int) -> t
 
 
 @inner_kernel
-def _widen(ranges: np.ndarray, block: int, blocks: int, size: int, low: int, high: int) -> None:
-    """Let each block of `size` targets try those of a source block's shifts that reach it."""
-    for target in range(max(block + low // size, 0), min(block + (high - 1) // size + 2, blocks)):
-        apart = (target - block) * size
-        ranges[0, target] = min(ranges[0, target], max(low, apart - size + 1))
-        ranges[1, target] = max(ranges[1, target], min(high, apart + size - 1))
+def _widen(ranges: np.ndarray, block: int, blocks: int, low: int, high: int) -> None:
+    """Let each block of targets try those of a source block's shifts that reach it."""
+    for target in range(max(block + low // _ROWS, 0), min(block + (high - 1) // _ROWS + 2, blocks)):
+        apart = (target - block) * _ROWS
+        ranges[0, target] = min(ranges[0, target], max(low, apart - _ROWS + 1))
+        ranges[1, target] = max(ranges[1, target], min(high, apart + _ROWS - 1))
 
 
 @inner_kernel
@@ -69,41 +69,18 @@ def _gather(
 
 
 @inner_kernel
-def _along_rows(
-    w: np.ndarray,
-    out: np.ndarray,
-    ranges: np.ndarray,
-    length: int,
-    pitch: int,
-    kappa: float,
-    bend: float,
-    limit: int,
-    a: np.ndarray,
-    g: np.ndarray,
-) -> None:
-    """Pass along x, where a shift moves a vector across its neighbours."""
-    blocks = pitch // LANES - 2
-    for row in range(LANES, len(w), pitch):
-        # Copies of the end nodes never win, since the nodes themselves are nearer.
-        store(w, row - LANES, spread(w[row]))
-        store(w, row + length, spread(w[row + length - 1]))
-        store(w, row + blocks * LANES, spread(w[row + length - 1]))
-        for block in range(blocks):
-            ranges[0, block], ranges[1, block] = limit, -limit
-        for block in range(blocks):
-            at = row + block * LANES
-            behind, ahead = _slopes(w, at - 1, at, at + 1, kappa)
-            low, high = _shifts(behind, ahead, kappa, bend, limit)
-            _widen(ranges, block, blocks, LANES, low, high)
-        for block in range(blocks):
-            _gather(w, out, row + block * LANES, 1, ranges[0, block], ranges[1, block], a, g)
+def _transpose(source: np.ndarray, pitch: int, target: np.ndarray, target_pitch: int) -> None:
+    for row in range(0, len(source) // pitch, TILE):
+        for column in range(0, len(target) // target_pitch, TILE):
+            transpose_tile(source, row * pitch + column, pitch, target, column * target_pitch + row, target_pitch)
 
 
 @inner_kernel
-def _across_rows(
+def _pass(
     w: np.ndarray,
     out: np.ndarray,
     ranges: np.ndarray,
+    slabs: int,
     length: int,
     stride: int,
     pitch: int,
@@ -113,11 +90,11 @@ def _across_rows(
     a: np.ndarray,
     g: np.ndarray,
 ) -> None:
-    """Pass along y or z, one column of vectors at a time."""
+    """Pass along an axis whose nodes are `stride` apart, one column of vectors at a time."""
     blocks = -(-length // _ROWS)
-    for slab in range(0, len(w), length * stride):
+    for slab in range(0, slabs * length * stride, length * stride):
         for row in range(slab, slab + stride, pitch):
-            for column in range(row + LANES, row + pitch - LANES, LANES):
+            for column in range(row, row + pitch - LANES + 1, LANES):
                 for block in range(blocks):
                     ranges[0, block], ranges[1, block] = limit, -limit
                 for block in range(blocks):
@@ -127,7 +104,7 @@ def _across_rows(
                         behind, ahead = _slopes(w, at - stride * (i > 0), at, at + stride * (i < length - 1), kappa)
                         lowest, highest = lesser(lowest, behind), greater(highest, ahead)
                     low, high = _shifts(lowest, highest, kappa, bend, limit)
-                    _widen(ranges, block, blocks, _ROWS, low, high)
+                    _widen(ranges, block, blocks, low, high)
                 for i in range(length):
                     low, high = max(ranges[0, i // _ROWS], i - length + 1), min(ranges[1, i // _ROWS], i)
                     _gather(w, out, column + i * stride, stride, low, high, a, g)
@@ -148,6 +125,9 @@ def sweep(
     values: np.ndarray,
     w: np.ndarray,
     spare: np.ndarray,
+    turned: np.ndarray,
+    turned_spare: np.ndarray,
+    pitches: tuple[int, int],
     ranges: np.ndarray,
     shape: np.ndarray,
     kappa: np.ndarray,
@@ -158,9 +138,9 @@ def sweep(
     backward: bool,
     floor: float,
 ) -> bool:
-    """Fill values (time, node). `w` and `spare` are zeroed frames with padded rows."""
+    """Fill values (time, node). The other arrays before `ranges` are zeroed frames, the last two transposed."""
     frames, rows, length = len(costs), shape[0] * shape[1], shape[2]
-    pitch, floored = len(w) // rows, False
+    (pitch, turned_pitch), floored = pitches, False
     for done in range(frames):
         frame = frames - 1 - done if backward else done
         step = min(max(frame - 1 if backward else frame, 0), frames - 2)
@@ -168,7 +148,7 @@ def sweep(
         lowest, stiffness = float32(_HUGE), float32(kappa[step])
         for row in range(rows):
             # Unsigned, because numba's test for negative indices would stop the loop vectorising.
-            plain, padded = np.uint64(row * length), np.uint64(row * pitch + LANES)
+            plain, padded = np.uint64(row * length), np.uint64(row * pitch)
             for i in range(np.uint64(length)):
                 s = cost[plain + i] + w[padded + i]
                 value[plain + i], lowest = s, min(lowest, s)
@@ -176,36 +156,23 @@ def sweep(
         if done == frames - 1:
             break
         floored |= stiffness > 0 and lowest < (floor - 1) * stiffness
-        _along_rows(
-            w,
-            spare,
-            ranges,
-            length,
-            pitch,
-            kappa[step],
-            bend[step, 2],
-            limit[step, 2],
-            a[step, 2],
-            g[step, 2],
-        )
-        w, spare, stride = spare, w, pitch
-        for axis in range(1, -1, -1):
-            if limit[step, axis] > 0:
-                _across_rows(
-                    w,
-                    spare,
-                    ranges,
-                    shape[axis],
-                    stride,
-                    pitch,
-                    kappa[step],
-                    bend[step, axis],
-                    limit[step, axis],
-                    a[step, axis],
-                    g[step, axis],
-                )
-                w, spare = spare, w
-            stride *= shape[axis]
+        for axis in range(2, -1, -1):
+            if limit[step, axis] == 0:
+                continue
+            # Along x a shift would move a vector across its neighbours, so that pass is done transposed.
+            source, target, slabs, stride, width = turned, turned_spare, 1, turned_pitch, turned_pitch
+            if axis == 2:
+                _transpose(w, pitch, turned, turned_pitch)
+            else:
+                source, target, width = w, spare, pitch
+                slabs, stride = (shape[0], pitch) if axis == 1 else (1, pitch * shape[1])
+            _pass(
+                source, target, ranges, slabs, shape[axis], stride, width,
+                kappa[step], bend[step, axis], limit[step, axis], a[step, axis], g[step, axis],
+            )  # fmt: skip
+            if axis == 2:
+                _transpose(turned_spare, turned_pitch, spare, pitch)
+            w, spare = spare, w
     return floored
 
 

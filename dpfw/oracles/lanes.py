@@ -16,6 +16,7 @@ from numba import extending
 from numba.core import cgutils, types
 from numba.extending import models, register_model
 
+TILE = 8
 LANES = 32
 SPOT_LANES = 16  # about the width of a spot, in pixels
 intrinsic: Any = extending.intrinsic  # its annotations miss that callers leave out the first argument
@@ -90,6 +91,30 @@ def store(_: Any, array: Any, start: Any, values: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, array, arguments, values), align=4)
 
     return types.void(array, types.int64, _Lanes(array.dtype, values.count)), emit
+
+
+@intrinsic
+def transpose_tile(_: Any, source: Any, start: Any, pitch: Any, target: Any, at: Any, target_pitch: Any) -> Any:
+    """Copy TILE rows of TILE numbers, `pitch` apart from source.flat[start], to the target as columns."""
+    lanes = _Lanes(source.dtype, TILE)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def row(array: Any, first: Any, step: Any, index: int) -> Any:
+            offset = builder.add(first, builder.mul(step, step.type(index)))
+            return _address(context, builder, source, (array, offset), lanes)
+
+        rows, half = [builder.load(row(*arguments[:3], k), align=4) for k in range(TILE)], TILE // 2
+        zips = [[side * half + k // 2 + k % 2 * TILE for k in range(TILE)] for side in (0, 1)]
+        for _ in range(TILE.bit_length() - 1):  # that many perfect shuffles transpose a square
+            rows = [
+                builder.shuffle_vector(rows[k], rows[k + half], ir.VectorType(ir.IntType(32), TILE)(picks))
+                for k in range(half)
+                for picks in zips
+            ]
+        for k, values in enumerate(rows):
+            builder.store(values, row(*arguments[3:], k), align=4)
+
+    return types.void(source, types.int64, types.int64, source, types.int64, types.int64), emit
 
 
 @intrinsic
