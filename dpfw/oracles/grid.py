@@ -83,7 +83,7 @@ def sweep(
     plain, turned = _scratch(rows, shape[2]), _scratch(shape[2], rows)
     floored = grid_kernels.sweep(
         costs.reshape(frames, -1), values.reshape(frames, -1), *plain[:2], *turned[:2], (plain[2], turned[2]),
-        np.empty((2, max(shape) + 1), np.int64), np.array(shape),
+        np.empty((max(plain[2], turned[2]) // LANES, 2, max(shape) // TILE + 1), np.int64), np.array(shape),
         steps.kappa, steps.bend, steps.limit, steps.a, steps.g, backward, floor,
     )  # fmt: skip
     return values, floored

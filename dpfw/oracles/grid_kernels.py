@@ -2,7 +2,8 @@
 
 A node can be the best source only for targets at which neither of its neighbours beats it, and its
 slopes tell which those are. Where w is smooth, a vector of nodes shares a few such shifts however
-fine the grid is. So a pass is exact, and linear in the nodes.
+fine the grid is. So a pass is exact, and about linear in the nodes: only vectors beside a ridge of w
+try more shifts on a finer grid.
 """
 
 from typing import Any
@@ -11,10 +12,26 @@ import numpy as np
 from numba import float32
 
 from dpfw.jit import bare_kernel, inner_kernel
-from dpfw.oracles.lanes import LANES, TILE, transpose_tile, greater, greatest, least, lesser, load, minus, over, plus, spread, store, times
+from dpfw.oracles.lanes import (
+    LANES,
+    TILE,
+    greater,
+    greatest,
+    least,
+    lesser,
+    load,
+    load_tile,
+    minus,
+    over,
+    plus,
+    spread,
+    store,
+    times,
+    transpose_tile,
+)
 
 _ROUNDING = 0.51  # half a node, and a margin for float32
-_ROWS = 8  # of vectors that share a range of shifts
+_ROWS = TILE  # of vectors that share a range of shifts
 _HUGE = 1e30
 
 
@@ -72,7 +89,9 @@ def _gather(
 def _transpose(source: np.ndarray, pitch: int, target: np.ndarray, target_pitch: int) -> None:
     for row in range(0, len(source) // pitch, TILE):
         for column in range(0, len(target) // target_pitch, TILE):
-            transpose_tile(source, row * pitch + column, pitch, target, column * target_pitch + row, target_pitch)
+            transpose_tile(
+                source, row * pitch + column, pitch, target, column * target_pitch + row, target_pitch
+            )
 
 
 @inner_kernel
@@ -90,24 +109,29 @@ def _pass(
     a: np.ndarray,
     g: np.ndarray,
 ) -> None:
-    """Pass along an axis whose nodes are `stride` apart, one column of vectors at a time."""
-    blocks = -(-length // _ROWS)
+    """Pass along an axis whose nodes are `stride` apart."""
+    blocks, columns = -(-length // _ROWS), pitch // LANES
     for slab in range(0, slabs * length * stride, length * stride):
         for row in range(slab, slab + stride, pitch):
-            for column in range(row, row + pitch - LANES + 1, LANES):
+            for column in range(columns):
                 for block in range(blocks):
-                    ranges[0, block], ranges[1, block] = limit, -limit
-                for block in range(blocks):
+                    ranges[column, 0, block], ranges[column, 1, block] = limit, -limit
+            for block in range(blocks):
+                for column in range(columns):
                     lowest, highest = spread(_HUGE), spread(-_HUGE)
                     for i in range(block * _ROWS, min((block + 1) * _ROWS, length)):
-                        at = column + i * stride
-                        behind, ahead = _slopes(w, at - stride * (i > 0), at, at + stride * (i < length - 1), kappa)
+                        at = row + column * LANES + i * stride
+                        before, after = at - stride * (i > 0), at + stride * (i < length - 1)
+                        behind, ahead = _slopes(w, before, at, after, kappa)
                         lowest, highest = lesser(lowest, behind), greater(highest, ahead)
                     low, high = _shifts(lowest, highest, kappa, bend, limit)
-                    _widen(ranges, block, blocks, low, high)
-                for i in range(length):
-                    low, high = max(ranges[0, i // _ROWS], i - length + 1), min(ranges[1, i // _ROWS], i)
-                    _gather(w, out, column + i * stride, stride, low, high, a, g)
+                    _widen(ranges[column], block, blocks, low, high)
+            for block in range(blocks):
+                for column in range(columns):
+                    low, high = ranges[column, 0, block], ranges[column, 1, block]
+                    for i in range(block * _ROWS, min((block + 1) * _ROWS, length)):
+                        at = row + column * LANES + i * stride
+                        _gather(w, out, at, stride, max(low, i - length + 1), min(high, i), a, g)
 
 
 @inner_kernel
@@ -138,7 +162,7 @@ def sweep(
     backward: bool,
     floor: float,
 ) -> bool:
-    """Fill values (time, node). The other arrays before `ranges` are zeroed frames, the last two transposed."""
+    """Fill values (time, node). `w` and `spare` are zeroed frames, and `turned` ones are transposed."""
     frames, rows, length = len(costs), shape[0] * shape[1], shape[2]
     (pitch, turned_pitch), floored = pitches, False
     for done in range(frames):
@@ -146,16 +170,23 @@ def sweep(
         step = min(max(frame - 1 if backward else frame, 0), frames - 2)
         cost, value = costs[frame], values[frame]
         lowest, stiffness = float32(_HUGE), float32(kappa[step])
+        lowests = times(load_tile(w, 0), 0)  # only values below 0 matter
         for row in range(rows):
-            # Unsigned, because numba's test for negative indices would stop the loop vectorising.
-            plain, padded = np.uint64(row * length), np.uint64(row * pitch)
-            for i in range(np.uint64(length)):
+            plain, padded, whole = row * length, row * pitch, length - length % TILE
+            for i in range(0, whole, TILE):
+                sums = plus(load_tile(cost, plain + i), load_tile(w, padded + i))
+                store(value, plain + i, sums)
+                if stiffness > 0:  # `_carried`, on a vector
+                    lowests, sums = lesser(lowests, sums), greater(sums, (floor - 1) * stiffness)
+                    sums = over(times(stiffness, sums), plus(stiffness, sums))
+                store(w, padded + i, sums)
+            for i in range(whole, length):
                 s = cost[plain + i] + w[padded + i]
                 value[plain + i], lowest = s, min(lowest, s)
                 w[padded + i] = _carried(s, stiffness, float32(floor))
         if done == frames - 1:
             break
-        floored |= stiffness > 0 and lowest < (floor - 1) * stiffness
+        floored |= stiffness > 0 and min(lowest, least(lowests)) < (floor - 1) * stiffness
         for axis in range(2, -1, -1):
             if limit[step, axis] == 0:
                 continue

@@ -79,6 +79,9 @@ def _loader(count: int) -> Any:
 load = _loader(LANES)
 """load(array, start) returns array.flat[start : start + LANES]."""
 
+load_tile = _loader(TILE)
+"""Like `load`, for TILE numbers."""
+
 load_spot = _loader(SPOT_LANES)
 """Like `load`, for SPOT_LANES numbers."""
 
@@ -94,7 +97,9 @@ def store(_: Any, array: Any, start: Any, values: Any) -> Any:
 
 
 @intrinsic
-def transpose_tile(_: Any, source: Any, start: Any, pitch: Any, target: Any, at: Any, target_pitch: Any) -> Any:
+def transpose_tile(
+    _: Any, source: Any, start: Any, pitch: Any, target: Any, at: Any, target_pitch: Any
+) -> Any:
     """Copy TILE rows of TILE numbers, `pitch` apart from source.flat[start], to the target as columns."""
     lanes = _Lanes(source.dtype, TILE)
 

@@ -31,7 +31,7 @@ class _Stage:
 
 # Cheap and loose while much is left to find, and then ever finer.
 _STAGES = (
-    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=12, polishes=2), 3, 3e-2, 1e-3, 1),
+    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=24, polishes=2), 3, 3e-2, 1e-3, 1),
     _Stage(Effort(fineness=2, error=0.03, paths=24, splices=40, polishes=5), 3, 3e-3, 1e-5, 1),
     _Stage(Effort(fineness=3, error=0.01, paths=60, splices=200, polishes=12), 15, 3e-4, 2e-7, 2),
 )
