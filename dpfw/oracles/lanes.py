@@ -104,11 +104,12 @@ def transpose_tile(
     lanes = _Lanes(source.dtype, TILE)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def row(array: Any, first: Any, step: Any, index: int) -> Any:
+        def row(place: Any, index: int) -> Any:
+            array, first, step = place
             offset = builder.add(first, builder.mul(step, step.type(index)))
             return _address(context, builder, source, (array, offset), lanes)
 
-        rows, half = [builder.load(row(*arguments[:3], k), align=4) for k in range(TILE)], TILE // 2
+        rows, half = [builder.load(row(arguments[:3], k), align=4) for k in range(TILE)], TILE // 2
         zips = [[side * half + k // 2 + k % 2 * TILE for k in range(TILE)] for side in (0, 1)]
         for _ in range(TILE.bit_length() - 1):  # that many perfect shuffles transpose a square
             rows = [
@@ -117,7 +118,7 @@ def transpose_tile(
                 for picks in zips
             ]
         for k, values in enumerate(rows):
-            builder.store(values, row(*arguments[3:], k), align=4)
+            builder.store(values, row(arguments[3:], k), align=4)
 
     return types.void(source, types.int64, types.int64, source, types.int64, types.int64), emit
 
