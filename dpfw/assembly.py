@@ -175,6 +175,8 @@ def _penalty(config: PenaltyConfig) -> StepCost:
         return BenamouBrenier(*_required("penalty", config, "alpha", "beta"))
     if config.kind == "wfr":
         return WassersteinFisherRao(*_required("penalty", config, "alpha", "beta", "delta"))
+    if given := [f"penalty.{key}" for key in ("alpha", "beta", "delta") if getattr(config, key) is not None]:
+        notices.warning(f"your own step cost does not see {', '.join(given)}: pass them to its class")
     return _users_own("penalty", config)
 
 

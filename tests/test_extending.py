@@ -99,3 +99,11 @@ def test_auto_stops_even_if_the_cost_is_nothing_and_the_fit_exact(mass):
     result = dpfw.reconstruct(data, operator=Sensors(), penalty=Drift(0, 0), solver={"max_iterations": 200})
     assert result.stop_reason == "converged"
     assert result.energy < 1e-10
+
+
+def test_weights_that_a_step_cost_cannot_see_get_a_notice(caplog):
+    penalty = {"kind": Drift(), "alpha": 0.3}
+    dpfw.reconstruct(
+        np.zeros((3, len(Sensors().response(0, np.zeros((1, 1)))[0]))), operator=Sensors(), penalty=penalty
+    )
+    assert "does not see penalty.alpha" in caplog.text

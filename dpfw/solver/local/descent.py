@@ -23,7 +23,6 @@ REACH = 4  # the longest allowed step
 # Columns of the scratch array, after three for the gradient by position.
 _WELL = 3  # three: the fidelity's curvature by position
 _LINK, _TENSION, _PIVOT, _SOLUTION = 6, 7, 8, 9
-SCRATCH_COLUMNS = 10
 
 _MASS_STEPS = 12
 _TENSION_ROUNDS = 200

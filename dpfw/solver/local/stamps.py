@@ -15,7 +15,7 @@ from dpfw.oracles.lanes import load_spot as load
 from dpfw.oracles.lanes import spot_zeros as zeros
 from dpfw.solver.local.compiling import calling
 
-POSITION = 0  # x, y, z
+# The columns of a curve's sheet, after three for x, y and z.
 ROOT = 3  # r = √|h|
 ETA = 4  # η of everything but this curve, times the curve's sign
 NORM = 5  # ‖φ‖², weighted as the fidelity weights the pixels
