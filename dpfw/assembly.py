@@ -73,6 +73,8 @@ def assemble(data: Dataset, config: Config) -> Model:
     operator = _operator(data, config)
     measurements = np.asarray(data.measurements)
     if data.frequencies is not None:
+        if measurements.any() and not measurements.imag.any():
+            notices.warning("the Fourier samples are real, so their imaginary parts are taken to be 0")
         measurements = np.where(np.isnan(data.frequencies).any(axis=-1), np.nan, measurements)
     measurements = measurements.astype(_sample_type(operator, measurements))
     return PlainModel(build_problem(data.time, measurements, config, operator, data.weights), config)

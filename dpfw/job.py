@@ -9,7 +9,7 @@ from dpfw.assembly import Model, assemble
 from dpfw.config.schema import Config
 from dpfw.curves import Curves
 from dpfw.dataset import Dataset
-from dpfw.errors import InputError
+from dpfw.errors import InputError, notices
 from dpfw.fidelities import Poisson, Quadratic, squared_distance
 from dpfw.history import History
 from dpfw.io.reading import fingerprint
@@ -63,7 +63,22 @@ def run(
                 observe(state, lambda: result_of(state))
 
         state = solve(problem, config.solver, curves, history, report, stop)
-        return replace(result_of(state), tracks=model.tracks(state.curves))
+        result = replace(result_of(state), tracks=model.tracks(state.curves))
+        _hint_if_empty(result)
+        return result
+
+
+def _hint_if_empty(result: Result) -> None:
+    if result.stop_reason != "converged" or not result.energy:
+        return
+    if result.tracks is not None and not len(result.tracks):
+        notices.info(
+            "found no tracks: dark spots need data.invert=true, and faint ones a higher movie.sensitivity"
+        )
+    elif not len(result.curves):
+        notices.info(
+            "no source is worth its price: lower penalty.alpha and penalty.beta to find fainter ones"
+        )
 
 
 def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[Curves | None, History | None]:

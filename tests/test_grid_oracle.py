@@ -44,14 +44,14 @@ def test_scores_and_traces_are_those_of_the_best_enumerated_paths(penalty, shape
     rng = np.random.default_rng(len(shape))
     intervals, spacing = rng.uniform(0.5, 1.5, 3), rng.uniform(0.2, 0.3, len(shape))
     costs = rng.uniform(0.02, 1.5, (4, *shape)).astype(np.float32)
-    points, reach = nodes_of(shape, spacing), np.full(3, 0.35 if limited else 99)
+    points, reach = nodes_of(shape, spacing), np.full(3, 0.33 if limited else 99)
     paths = np.array(list(product(range(len(points)), repeat=4)))
-    paths = paths[(np.abs(np.diff(points[paths], axis=1)) <= reach[:, None]).all(axis=(1, 2))]
+    paths = paths[(np.linalg.norm(np.diff(points[paths], axis=1), axis=2) <= reach).all(axis=1)]
     flat = costs.reshape(4, -1).astype(float)
     values, best = path_values(penalty, flat, points, intervals, paths), np.full(flat.shape, np.inf)
     np.minimum.at(best, (np.arange(4), paths), values)
 
-    steps = grid.Steps.build(penalty, intervals, spacing, shape, reach)
+    steps = grid.Steps.build(penalty, intervals, spacing, shape, reach if limited else None)
     (forward, flooded), (backward, _) = (grid.sweep(costs, steps, back) for back in (False, True))
     assert not flooded
     assert_allclose((forward + backward - costs).reshape(4, -1), best, rtol=1e-5)

@@ -74,10 +74,10 @@ def lower_bound(
         value = bound_given(found[weakest].bound)
         gap, least_gap = energy - value, energy - bound_given(min(progress.attainable for progress in found))
         # Once the gap is mostly the curves' own, a finer mesh cannot close it.
-        worth_it = least_gap < 0.8 * gap and found[weakest].work < _work_for(
-            gap / (energy or 1.0), problem.penalty.balanced
-        )
-        if tolerance is not None:
+        worth_it = least_gap < 0.8 * gap
+        if tolerance is None:
+            worth_it &= found[weakest].work < _work_for(gap / (energy or 1.0), problem.penalty.balanced)
+        else:
             worth_it |= least_gap <= tolerance * energy
         worth_it &= gap > (tolerance or _GOOD_ENOUGH) * energy
         if not worth_it or (progress := next(searches[weakest], None)) is None:

@@ -38,6 +38,10 @@ def export(result: Result, path: str | Path) -> None:
     suffix = ".csv" if str(path) == STREAM else Path(path).suffix.lower()
     if suffix not in writers:
         raise InputError(f"cannot export to {path}: the name should end in .csv, .xml or .geff")
+    if not np.allclose(np.diff(result.time), result.time[1] - result.time[0], rtol=0.05, atol=0):
+        notices.warning(
+            "the frames are unevenly spaced, but tracks give frame numbers: their times are in the result"
+        )
     if result.stop_reason in UNFINISHED:
         instead = (
             "" if result.tracks is not None else ", and each of the optimiser's curves counts as a track"

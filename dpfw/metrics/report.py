@@ -58,8 +58,16 @@ def _truth_sections(errors: dict[str, Any]) -> dict[str, list[Row]]:
             ("  spurious", _shown(errors["spurious_mass"], ".2%"), ""),
         ],
         f"ISBI 2012 tracking measures{caveat}": [
-            ("alpha", _shown(errors["alpha"], ".4f"), "how closely the true tracks are followed; 1 is best"),
-            ("beta", _shown(errors["beta"], ".4f"), "the same, with spurious tracks counted against it"),
+            (
+                "score alpha",
+                _shown(errors["alpha"], ".4f"),
+                "how closely the true tracks are followed; 1 is best",
+            ),
+            (
+                "score beta",
+                _shown(errors["beta"], ".4f"),
+                "the same, with spurious tracks counted against it",
+            ),
             ("JSC", _shown(errors["jsc"], ".4f"), "Jaccard similarity of the points"),
             ("JSC tracks", _shown(errors["jsc_tracks"], ".4f"), "and of whole tracks"),
             ("RMSE", _shown(errors["rmse"]), "of the matched points"),

@@ -23,6 +23,8 @@ _SAME_SCALE = (4, 6)  # the passes that keep the background's scale
 _WIDTH_PULL = 50.0
 _SHARPENING = 1.5  # a spot with z-score z is fitted too narrow by about this over z²
 _BEYOND_NOISE = 8.0  # a z-score
+_CLUTTERED, _CLEAR = 2.0, 1.25
+_EDGE_SCALE = 1.3  # in spot widths
 _MOVIE_KEYS = ("background_scale", "noise", "gain", "offset", "clutter", "step")
 
 
@@ -47,7 +49,7 @@ def estimate(footage: Footage, config: Config) -> Config:
     known |= {key: getattr(config.operator, key) for key in ("sigma", "sigma_z")[: 1 + (footage.dim == 3)]}
     if None not in known.values():
         return config
-    found = _measure(footage, config) if len(footage.live) else _for_blank_movie(footage)
+    found = _measure_around_edges(footage, config) if len(footage.live) else _for_blank_movie(footage)
     values = {key: float(found[key]) if value is None else value for key, value in known.items()}
     movie = {key: values.pop(key) for key in _MOVIE_KEYS}
     return config.filled("movie", **movie).filled("operator", **values)
@@ -60,6 +62,19 @@ def _for_blank_movie(footage: Footage) -> dict[str, float]:
 
 def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
+
+
+def _measure_around_edges(footage: Footage, config: Config) -> dict[str, float]:
+    """Like `_measure`, with a finer background than usual if that explains all of a strong clutter.
+
+    The sharp edge of a cell would otherwise raise the bar for spots everywhere. The price is that
+    a spot which stays put loses some of its mass to the background.
+    """
+    found, movie = _measure(footage, config), config.movie
+    if found["clutter"] < _CLUTTERED or movie.clutter or movie.background_scale:
+        return found
+    finer = _measure(footage, config.filled("movie", background_scale=_rounded(_EDGE_SCALE * found["sigma"])))
+    return finer if finer["clutter"] < _CLEAR else found
 
 
 def _measure(footage: Footage, config: Config) -> dict[str, float]:

@@ -133,6 +133,8 @@ def prepare(data: Dataset, config: Config) -> PreparedMovie:
     if config.fidelity.kind == "poisson" and config.data.invert:
         raise InputError("fidelity.kind poisson cannot use data.invert: for dark spots set penalty.signed")
     movie = np.asarray(data.measurements)
+    if movie.ndim == 2 and config.operator.sigma is None:
+        notices.info(f"read {movie.shape} as a kymograph, (time, x); a movie has three axes")
     footage = Footage(movie, config.data.invert, data.weights, config.movie.repair and _is_whitened(config))
     if config.operator.sigma is not None:  # refuse an absurd width before anything is sized by it
         _operator(config.filled("operator", sigma_z=config.operator.sigma_z or 1.0), footage)

@@ -19,6 +19,8 @@ from dpfw.oracles import grid_kernels
 from dpfw.oracles.lanes import LANES, TILE
 from dpfw.penalties import BenamouBrenier, Transport
 
+_MOST_MOVES = 800  # in the box around a ball
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -28,12 +30,14 @@ class Steps:
         kappa: (step,) κ, or 0 for constant masses.
         bend: (step, 3) the cost of a move by one node: a for bb, u² for wfr.
         limit: (step, 3) the longest allowed move, in nodes.
+        share: (step, 3) a node's spacing over the longest step, where moves must lie in a ball; else 0.
         a, g: (step, 3, nodes) float32, for a move by 0, 1, 2, ... nodes.
     """
 
     kappa: np.ndarray
     bend: np.ndarray
     limit: np.ndarray
+    share: np.ndarray
     a: np.ndarray
     g: np.ndarray
 
@@ -48,7 +52,8 @@ class Steps:
     ) -> "Steps":
         """`spacing` is (axis,) in the order x, y, z; `shape` is ([z,] [y,] x); `reach` is (step,).
 
-        `reach` limits each axis on its own, since a ball would not split into passes.
+        A ball does not split into passes, so each of its moves is tried. If they are too many,
+        `reach` limits each axis on its own.
         """
         spacing = np.concatenate([np.ones(3 - len(spacing)), spacing[::-1]])
         squares = np.arange(max(shape)) ** 2
@@ -66,7 +71,10 @@ class Steps:
             a, g = kappa[:, None, None] * loss, np.tile(1 - loss, (len(intervals), 1, 1))
         longest = np.full(len(intervals), np.inf) if reach is None else reach * (1 + 1e-9)
         limit = np.minimum(longest[:, None] / spacing, np.array(_padded(shape)) - 1).astype(np.int64)
-        return cls(kappa, bend, limit, a.astype(np.float32), g.astype(np.float32))
+        ball = reach is not None and max(np.count_nonzero(limit, axis=1)) > 1
+        ball = ball and np.prod(2.0 * limit + 1, axis=1).mean() <= _MOST_MOVES
+        share = spacing / longest[:, None] * ball
+        return cls(kappa, bend, limit, share, a.astype(np.float32), g.astype(np.float32))
 
 
 def sweep(
@@ -77,6 +85,8 @@ def sweep(
     Pivots are held at `floor` times κ or above. Without that, a curve of negative energy would
     have values of −∞ from there on. The best curve through a node scores s⁺ + s⁻ − e.
     """
+    if steps.share.any():
+        return _sweep_in_balls(costs, steps, backward, floor)
     values = np.empty_like(costs)
     frames, shape = len(costs), _padded(costs.shape[1:])
     rows = shape[0] * shape[1]
@@ -87,6 +97,21 @@ def sweep(
         steps.kappa, steps.bend, steps.limit, steps.a, steps.g, backward, floor,
     )  # fmt: skip
     return values, floored
+
+
+def _sweep_in_balls(costs: np.ndarray, steps: Steps, backward: bool, floor: float) -> tuple[np.ndarray, bool]:
+    values, floored = costs.reshape(len(costs), *_padded(costs.shape[1:])).copy(), False
+    for step in range(len(costs) - 1)[:: -1 if backward else 1]:
+        source, target = (step + 1, step) if backward else (step, step + 1)
+        w, kappa = values[source], np.float32(steps.kappa[step])
+        if kappa:
+            floored |= bool(w.min() < (floor - 1) * kappa)
+            w = np.maximum(w, (floor - 1) * kappa)
+            w = kappa * w / (kappa + w)
+        best = w.copy()
+        grid_kernels.ball_pass(w, best, steps.limit[step], steps.share[step], steps.a[step], steps.g[step])
+        values[target] += best
+    return values.reshape(costs.shape), floored
 
 
 def trace(
@@ -107,7 +132,7 @@ def trace(
     paths = np.empty((most, frames), np.int64)
     count = grid_kernels.trace(
         forward, backward, forward.min(axis=1), backward.min(axis=1), shape,
-        steps.kappa, steps.limit, steps.a, steps.g, floor, seeds, paths,
+        steps.kappa, steps.limit, steps.share, steps.a, steps.g, floor, seeds, paths,
     )  # fmt: skip
     return paths[:count]
 

@@ -208,6 +208,32 @@ def sweep(
 
 
 @inner_kernel
+def _in_ball(kz: int, ky: int, kx: int, share: np.ndarray) -> bool:
+    return (kz * share[0]) ** 2 + (ky * share[1]) ** 2 + (kx * share[2]) ** 2 <= 1
+
+
+@bare_kernel
+def ball_pass(
+    w: np.ndarray, best: np.ndarray, limit: np.ndarray, share: np.ndarray, a: np.ndarray, g: np.ndarray
+) -> None:
+    """Lower best (z, y, x) to a + g w for every move within a ball."""
+    depth, height, width = w.shape
+    for row in range(depth * height):
+        z, y = divmod(row, height)
+        for sz in range(max(z - limit[0], 0), min(z + limit[0] + 1, depth)):
+            for sy in range(max(y - limit[1], 0), min(y + limit[1] + 1, height)):
+                kz, ky, source, target = abs(z - sz), abs(y - sy), w[sz, sy], best[z, y]
+                for shift in range(-limit[2], limit[2] + 1):
+                    if _in_ball(kz, ky, shift, share):
+                        across = g[0, kz] * g[1, ky]
+                        add = a[0, kz] + g[0, kz] * a[1, ky] + across * a[2, abs(shift)]
+                        factor, to, at = across * g[2, abs(shift)], max(shift, 0), max(-shift, 0)
+                        for x in range(width - abs(shift)):
+                            node = np.uint64(to + x)
+                            target[node] = min(target[node], add + factor * source[np.uint64(at + x)])
+
+
+@inner_kernel
 def _best_source(
     s: np.ndarray,
     lowest: float,
@@ -215,6 +241,7 @@ def _best_source(
     shape: np.ndarray,
     kappa: float,
     limit: np.ndarray,
+    share: np.ndarray,
     a: np.ndarray,
     g: np.ndarray,
     floor: Any,
@@ -238,7 +265,7 @@ def _best_source(
                 ax, gx, sx = ay + gy * a[2, kx], gy * g[2, kx], x - kx if turn_x % 2 else x + kx
                 if ax + gx * bottom >= best:
                     break
-                if 0 <= sx < shape[2]:
+                if 0 <= sx < shape[2] and _in_ball(kz, ky, kx, share):
                     other = (sz * shape[1] + sy) * shape[2] + sx
                     value = ax + gx * _carried(s[other], kappa, floor)
                     if value < best:
@@ -255,6 +282,7 @@ def trace(
     shape: np.ndarray,
     kappa: np.ndarray,
     limit: np.ndarray,
+    share: np.ndarray,
     a: np.ndarray,
     g: np.ndarray,
     floor: float,
@@ -290,6 +318,7 @@ def trace(
                 shape,
                 float32(kappa[step]),
                 limit[step],
+                share[step],
                 a[step],
                 g[step],
                 float32(floor),

@@ -112,11 +112,16 @@ class _Driver:
         self.run = Run(settings, rng, stop, now + (settings.time_limit or np.inf))
 
     def run_to_the_end(self, clock: Callable[[], float]) -> str:
+        gap, certified = np.inf, np.inf
         for effort in range(_MOST_EFFORT + 1):
             reason = self._follow(replace(self.run, effort=effort), clock)
             if self.settings.tolerance is None:
                 return reason
-            gap = self._certify()
+            # A gap is of first order in the curves' error, and the energy of second.
+            gain = 1 - self.state.energy / certified
+            if effort and gain < (0.1 * (gap - self.settings.tolerance)) ** 2:
+                continue
+            gap, certified = self._certify(clock), self.state.energy
         notices.warning(f"the certified gap stalled at {gap:.2g}, above solver.tolerance")
         return "stalled"
 
@@ -133,7 +138,7 @@ class _Driver:
             slow = self.settings.method != "auto"
             if self.settings.tolerance is not None and slow and self.iterations >= self.next_check:
                 self.next_check = self.iterations * _CHECK_GROWTH
-                self._certify()
+                self._certify(clock)
         raise Stopped("max_iterations")
 
     def _record(self, curves: Curves, energy: float, seconds: float) -> None:
@@ -145,15 +150,24 @@ class _Driver:
         if self.observe is not None:
             self.observe(self.state)
 
-    def _certify(self) -> float:
+    def _certify(self, clock: Callable[[], float]) -> float:
         """Return the certified relative gap, or end the run if that meets the tolerance."""
         from dpfw.certificate import lower_bound
 
         tolerance, energy = self.settings.tolerance, self.state.energy
         assert tolerance is not None
-        found = lower_bound(self.problem, self.state.curves, tolerance, self.run.check).value
+        notices.info(f"certifying the energy {energy:.10g}")
+        try:
+            found = lower_bound(self.problem, self.state.curves, tolerance, self.run.check).value
+        finally:  # an entry of its own, so that the history shows when the energy was first reached
+            seconds = self.earlier_seconds + clock()
+            self.state = replace(
+                self.state, history=self.state.history.extended(energy, seconds, len(self.state.curves))
+            )
         bound = min(max(found or 0.0, self.state.lower_bound or 0.0), energy)
         self.state = replace(self.state, lower_bound=bound)
+        gap = 1 - bound / energy if energy else 0.0
+        notices.info(f"certified a relative gap of {gap:.3g}")
         if energy - bound <= tolerance * energy:
             raise Stopped("tolerance")
-        return 1 - bound / energy
+        return gap

@@ -69,5 +69,7 @@ def _stages(problem: Problem, effort: int) -> list[_Stage]:
             last.search, fineness=last.search.fineness + effort, error=last.search.error / 3**effort
         )
         last = replace(last, search=search, slides=2 * last.slides, small=last.small / 100**effort)
-    lowered = [] if problem.max_speed is None else [last.barrier / 10**k for k in range(1, 3 + effort)]
-    return [*(() if effort else _STAGES[:-1]), last, *(replace(last, barrier=barrier) for barrier in lowered)]
+    stages = [*(() if effort else _STAGES[:-1]), last]
+    if problem.max_speed is None:
+        return stages
+    return stages + [replace(last, barrier=last.barrier / 10**k) for k in range(1, 3 + effort)]

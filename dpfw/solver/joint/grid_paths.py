@@ -45,11 +45,8 @@ def grid_paths(
     unit, intervals = float(rent.sum()), np.diff(times)
     reach = None
     if problem.max_speed is not None:
-        # The grid limits each axis alone. The box that suits a path depends on its direction.
-        reach = np.maximum(
-            problem.max_speed * intervals * rng.uniform(problem.dim**-0.5, 1) + spacing.min() / 2,
-            spacing.max(),
-        )
+        # The nodes within a ball fall short of its surface, by more in some directions than in others.
+        reach = np.maximum(problem.max_speed * intervals + rng.uniform(0, 0.5) * spacing.min(), spacing.max())
     steps = grid.Steps.build(landscape.penalty_in(unit), intervals, spacing, eta.shape[1:], reach)
     found = [_trace(eta, sign / unit, rent / unit, steps, shift, most, rng) for sign in problem.signs]
     nodes = np.unravel_index(np.concatenate(found).T, eta.shape[1:])[::-1]
