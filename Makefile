@@ -44,7 +44,7 @@ lint: $(DEV_ENV)
 	$(PYTHON) -m mypy
 
 # One after another, even under `make -j`: a timing needs the machine to itself.
-BENCHMARKS ?= methods sweep large_movie growth movie_solver startup
+BENCHMARKS ?= methods sweep large_movie growth movie_solver startup gaps
 bench: $(DEV_ENV)
 	@set -e; for name in $(BENCHMARKS); do echo; echo "== $$name"; $(PYTHON) benchmarks/$$name.py; done
 

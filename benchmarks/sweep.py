@@ -21,7 +21,7 @@ def timings(problem: Problem, side: int) -> tuple[float, float]:
     costs -= costs.min(axis=(1, 2), keepdims=True)  # so that no wfr pivot is negative, as in a real search
     steps = grid.Steps.build(problem.penalty, problem.intervals, np.full(2, 1 / (side - 1)), costs.shape[1:])
     sweep, copy = (
-        min(timeit.repeat(work, number=1, repeat=7))
+        min(timeit.repeat(work, number=1, repeat=25))
         for work in (lambda: grid.sweep(costs, steps), costs.copy)
     )
     return sweep, copy
