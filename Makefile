@@ -36,7 +36,7 @@ demo: $(ENV)
 	$(DPFW) plot out/demo.result.h5 -o out/demo.png
 
 test: $(DEV_ENV)
-	$(PYTHON) -m pytest -q
+	$(PYTHON) -m pytest -q --numprocesses 2 --dist loadfile
 
 lint: $(DEV_ENV)
 	$(PYTHON) -m ruff check .
