@@ -1,7 +1,8 @@
 # make install   install dpfw into .venv
 # make demo      simulate, reconstruct, evaluate and plot one problem, under out/
 # make test      run the tests
-# make lint      run ruff and mypy
+# make test-slow run the slow end-to-end tests
+# make lint      run ruff, mypy and import-linter
 # make bench     print the speed figures of docs/performance.md
 # make paper     reproduce the paper's figures (make/paper.mk)
 # make batch     run a folder of configs (make/batch.mk)
@@ -14,7 +15,7 @@ ENV := $(VENV)/installed
 DEV_ENV := $(VENV)/installed-dev
 
 .DELETE_ON_ERROR:
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test test-slow lint bench clean
 
 install: $(ENV)
 
@@ -35,16 +36,22 @@ demo: $(ENV)
 	$(DPFW) evaluate out/demo.result.h5
 	$(DPFW) plot out/demo.result.h5 -o out/demo.png
 
+PYTEST := $(PYTHON) -m pytest -q --numprocesses 2 --dist loadgroup
+
 test: $(DEV_ENV)
-	$(PYTHON) -m pytest -q --numprocesses 2 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(DEV_ENV)
+	$(PYTEST) -m slow
 
 lint: $(DEV_ENV)
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 # One after another, even under `make -j`: a timing needs the machine to itself.
-BENCHMARKS ?= methods sweep large_movie growth movie_solver startup gaps
+BENCHMARKS ?= methods traversal large_movie growth movie_solver startup gaps
 bench: $(DEV_ENV)
 	@set -e; for name in $(BENCHMARKS); do echo; echo "== $$name"; $(PYTHON) benchmarks/$$name.py; done
 

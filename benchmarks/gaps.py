@@ -4,8 +4,8 @@ import time
 from pathlib import Path
 
 import dpfw
-from dpfw import job
-from dpfw.config.files import load_config
+from dpfw.io.config_file import load_config
+from dpfw.pipeline import job
 from dpfw.simulation import simulate
 
 CONFIGS = Path(__file__).parents[1] / "configs"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dpfw import job
-from dpfw.config.files import config_from_mapping
+from dpfw.config.parsing import config_from_mapping
+from dpfw.pipeline import job
 from dpfw.simulation import simulate
 
 USUAL = {"frames": 51, "samples": 60, "sources": 3}

@@ -4,18 +4,15 @@ The best energy is `auto`'s. A figure is the median over seeds, and `>` marks on
 """
 
 import argparse
-import time
-from dataclasses import dataclass
 from pathlib import Path
 
-from dpfw import job
-from dpfw.config.files import load_config, with_values
-from dpfw.config.schema import Config
-from dpfw.dataset import Dataset
+from targets import Cost, cost_to_reach
+
+from dpfw.config.parsing import with_values
+from dpfw.core.threads import limit_threads
+from dpfw.io.config_file import load_config
+from dpfw.pipeline import job
 from dpfw.simulation import simulate
-from dpfw.solver.control import StopRequest
-from dpfw.solver.loop import State
-from dpfw.threads import limit_threads
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 # Each config with the N to try, and how near the best energy a run must come.
@@ -27,32 +24,11 @@ PROBLEMS = {
 }
 
 
-@dataclass(frozen=True)
-class Cost:
-    iterations: int
-    seconds: float
-    capped: bool
-
-
-def cost_to_reach(data: Dataset, config: Config, target: float, cap: float) -> Cost:
-    """Solve until the energy is at the target, or for `cap` CPU seconds."""
-    stop, clock, energies = StopRequest(), [], []
-
-    def observe(state: State, _: object) -> None:
-        clock.append(time.process_time())
-        energies.append(state.energy)
-        if state.energy <= target or clock[-1] - clock[0] > cap:
-            stop.reason = "time_limit"
-
-    job.run(data, config, observe=observe, stop=stop)
-    return Cost(len(clock) - 1, clock[-1] - clock[0], energies[-1] > target)
-
-
 def median(costs: list[Cost]) -> str:
-    ordered = sorted(costs, key=lambda cost: (cost.capped, cost.seconds))
+    ordered = sorted(costs, key=lambda cost: (cost.capped, cost.cpu_seconds))
     mark = ">" if ordered[len(costs) // 2].capped else ""
     iterations = sorted((cost.capped, cost.iterations) for cost in costs)[len(costs) // 2][1]
-    return f"{mark}{iterations} | {mark}{ordered[len(costs) // 2].seconds:.1f}"
+    return f"{mark}{iterations} | {mark}{ordered[len(costs) // 2].cpu_seconds:.1f}"
 
 
 def main() -> None:

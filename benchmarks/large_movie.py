@@ -18,7 +18,7 @@ import trackpy_baseline
 from tracking import Scene
 
 import dpfw
-from dpfw.metrics.isbi import isbi_measures
+from dpfw.evaluation.isbi import isbi_measures
 
 LARGE = Scene(snr=4, spots=500, side=512, frames=100)
 SMALL = replace(LARGE, spots=31, side=128, frames=40)

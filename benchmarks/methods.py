@@ -8,14 +8,14 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from targets import cost_to_reach
 
-from dpfw import job
-from dpfw.config.files import load_config, with_values
+from dpfw.config.parsing import with_values
 from dpfw.config.schema import Config
-from dpfw.dataset import Dataset
+from dpfw.core.dataset import Dataset
+from dpfw.io.config_file import load_config
+from dpfw.pipeline import job
 from dpfw.simulation import simulate
-from dpfw.solver.control import StopRequest
-from dpfw.solver.loop import State
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 NEARNESS = 1e-3
@@ -23,14 +23,8 @@ NEARNESS = 1e-3
 
 def seconds_to(target: float, data: Dataset, config: Config) -> float:
     """Return when the energy first reached the target, or infinity."""
-    stop = StopRequest()
-
-    def observe(state: State, _: object) -> None:
-        if state.energy <= target:
-            stop.reason = "interrupted"
-
-    result = job.run(data, config, observe=observe, stop=stop)
-    return float(result.history.seconds[-1]) if result.energy <= target else np.inf
+    cost = cost_to_reach(data, config, target)
+    return np.inf if cost.capped else cost.seconds
 
 
 def main() -> None:

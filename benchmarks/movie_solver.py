@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from tracking import Scene
 
-from dpfw.assembly import assemble
-from dpfw.config.files import config_from_mapping
-from dpfw.config.model import SolverConfig
-from dpfw.problem import Problem
+from dpfw.config.parsing import config_from_mapping
+from dpfw.core.threads import limit_threads
+from dpfw.model.problem import Problem
+from dpfw.pipeline.assembly import assemble
+from dpfw.solver.control import Settings
 from dpfw.solver.loop import State, solve
-from dpfw.threads import limit_threads
 
 USUAL = Scene(snr=4, spots=50, side=256, frames=60)
 SCENES = {
@@ -31,7 +31,7 @@ def posed(scene: Scene) -> Problem:
 def timed(problem: Problem, threads: int) -> tuple[float, State]:
     with limit_threads(threads):
         began = time.perf_counter()
-        state = solve(problem, SolverConfig())
+        state = solve(problem, Settings())
         return time.perf_counter() - began, state
 
 

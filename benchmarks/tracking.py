@@ -8,9 +8,9 @@ import numpy as np
 import trackpy_baseline
 
 import dpfw
-from dpfw.config.files import config_from_mapping
-from dpfw.dataset import Dataset
-from dpfw.metrics.isbi import isbi_measures
+from dpfw.config.parsing import config_from_mapping
+from dpfw.core.dataset import Dataset
+from dpfw.evaluation.isbi import isbi_measures
 from dpfw.simulation import simulate
 
 BACKGROUND = 10  # photons per pixel

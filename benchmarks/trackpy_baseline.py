@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import trackpy
 
-from dpfw.curves import Curves
-from dpfw.metrics.isbi import isbi_measures
+from dpfw.core.curves import Curves
+from dpfw.evaluation.isbi import isbi_measures
 
 trackpy.quiet()
 warnings.filterwarnings("ignore", "No maxima survived")  # an empty frame

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import tifffile
 
-from dpfw.config.files import load_config
+from dpfw.config.parsing import load_config
 from dpfw.io import data_file
 from dpfw.io.tables import columns
 from dpfw.simulation import simulate

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dpfw.api import reconstruct
-    from dpfw.checker import check
-    from dpfw.errors import InputError
-    from dpfw.evaluation import evaluate
-    from dpfw.fidelities import Fidelity
-    from dpfw.io.result_file import load
-    from dpfw.operators.base import Operator
-    from dpfw.penalties import StepCost
-    from dpfw.result import Result
+    from dpfw.core.errors import InputError
+    from dpfw.evaluation.assessment import evaluate
+    from dpfw.model.checker import check
+    from dpfw.model.fidelities import Fidelity
+    from dpfw.model.operators.base import Operator
+    from dpfw.model.penalties import StepCost
+    from dpfw.pipeline.result import Result, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,14 +31,14 @@ __all__ = [
 
 # Imported on first use, so that `dpfw --help` loads nothing heavy.
 _HOMES = {
-    "Fidelity": "fidelities",
-    "InputError": "errors",
-    "Operator": "operators.base",
-    "Result": "result",
-    "StepCost": "penalties",
-    "check": "checker",
-    "evaluate": "evaluation",
-    "load": "io.result_file",
+    "Fidelity": "model.fidelities",
+    "InputError": "core.errors",
+    "Operator": "model.operators.base",
+    "Result": "pipeline.result",
+    "StepCost": "model.penalties",
+    "check": "model.checker",
+    "evaluate": "evaluation.assessment",
+    "load": "pipeline.result",
     "reconstruct": "api",
 }
 

@@ -5,16 +5,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dpfw import job
-from dpfw.assembly import CUSTOM
-from dpfw.config.files import config_from_mapping
-from dpfw.errors import InputError
-from dpfw.fidelities import Fidelity
+from dpfw.config.parsing import config_from_mapping
+from dpfw.core.errors import InputError
+from dpfw.core.threads import limit_threads
 from dpfw.io.reading import dataset_from_arrays
-from dpfw.operators.base import Operator
-from dpfw.penalties import StepCost
-from dpfw.result import Result
-from dpfw.threads import limit_threads
+from dpfw.model.fidelities import Fidelity
+from dpfw.model.operators.base import Operator
+from dpfw.model.penalties import StepCost
+from dpfw.pipeline import job
+from dpfw.pipeline.parts import CUSTOM
+from dpfw.pipeline.result import Result
 
 Keys = Mapping[str, Any]
 _BASES = {"operator": Operator, "fidelity": Fidelity, "penalty": StepCost}

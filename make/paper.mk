@@ -42,8 +42,8 @@ paper_groups := balanced noise unbalanced
 paper_figures := overview phantoms $(paper_groups) $(paper_groups:%=%-convergence) spread
 
 paper_drawing := paper/figures.py $(wildcard dpfw/plots/*.py)
-paper_solver := dpfw/problem.py dpfw/penalties.py dpfw/fidelities.py \
-	$(wildcard dpfw/operators/fourier*.py dpfw/oracles/*.py $(addprefix dpfw/solver/,*.py joint/*.py paper/*.py))
+paper_solver := $(addprefix dpfw/model/,problem.py penalties.py fidelities.py) \
+	$(wildcard dpfw/model/operators/fourier*.py $(addprefix dpfw/solver/,*.py oracles/*.py joint/*.py paper/*.py))
 
 paper_empty :=
 paper_space := $(paper_empty) $(paper_empty)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.fidelities import Quadratic
-from dpfw.operators.fourier import Fourier
-from dpfw.penalties import BenamouBrenier, WassersteinFisherRao
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.fidelities import Quadratic
+from dpfw.model.operators.fourier import Fourier
+from dpfw.model.penalties import BenamouBrenier, WassersteinFisherRao
+from dpfw.model.problem import Problem
 
 PENALTIES = {"bb": BenamouBrenier(0.1, 0.08), "wfr": WassersteinFisherRao(0.1, 0.08, 0.15)}
 

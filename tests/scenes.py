@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import erf
 
-from dpfw.curves import Curves
-from dpfw.metrics.isbi import isbi_measures
+from dpfw.core.curves import Curves
+from dpfw.evaluation.isbi import isbi_measures
 
 
 def expected_photons(shape, positions, masses, sigma):

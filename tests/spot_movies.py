@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpfw.config.model import SolverConfig
-from dpfw.curves import Curves
-from dpfw.fidelities import Quadratic
-from dpfw.operators.gaussian import GaussianSpot
-from dpfw.penalties import BenamouBrenier, WassersteinFisherRao
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.core.stopping import StopRequest
+from dpfw.model.fidelities import Quadratic
+from dpfw.model.operators.gaussian import GaussianSpot
+from dpfw.model.penalties import BenamouBrenier, WassersteinFisherRao
+from dpfw.model.problem import Problem
 from dpfw.solver import local
-from dpfw.solver.control import Run, StopRequest
+from dpfw.solver.control import Run, Settings
 
 PENALTIES = {"bb": BenamouBrenier(2.5, 0.3), "wfr": WassersteinFisherRao(2.5, 0.3, 3.0)}
 
@@ -38,7 +38,7 @@ def movie_problem(
 
 def iterates(problem, start=None, *, method=local.iterate, effort=0, seed=0):
     """Return every (curves, energy) that a method yields, and why it stopped."""
-    run = Run(SolverConfig(), np.random.default_rng(seed), StopRequest(), effort=effort)
+    run = Run(Settings(), np.random.default_rng(seed), StopRequest(), effort=effort)
     steps, seen = method(problem, start or Curves.empty(problem.frames, problem.dim), run), []
     while True:
         try:

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from dpfw.errors import InputError
+from dpfw.core.errors import InputError
 
 
 class Report(Protocol):

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from dpfw.batch import describe
-from dpfw.errors import InputError, notices
+from dpfw.core.errors import InputError, notices
+from dpfw.core.stopping import StopRequest
 from dpfw.io.result_file import save
-from dpfw.result import Result
-from dpfw.solver.control import StopRequest
+from dpfw.pipeline.result import Result
 
 Value = TypeVar("Value")
 Snapshot = Callable[[], Result]

@@ -17,10 +17,10 @@ from threadpoolctl import threadpool_limits
 
 from dpfw.batch import describe
 from dpfw.batch.checkpoints import GRACE, POLL
-from dpfw.batch.engine import Engine, Outcome, Outcomes, Task, attempt
-from dpfw.errors import InputError, notices
-from dpfw.solver.control import StopRequest
-from dpfw.threads import limit_threads, thread_count
+from dpfw.batch.tasks import Outcome, Outcomes, Task, attempt
+from dpfw.core.errors import InputError, notices
+from dpfw.core.stopping import StopRequest
+from dpfw.core.threads import limit_threads, thread_count
 
 _CONNECT_SECONDS = 10
 
@@ -28,16 +28,16 @@ _CONNECT_SECONDS = 10
 _stops: defaultdict[str, StopRequest] = defaultdict(StopRequest)
 
 
-def run_on_cluster(engine: Engine, tasks: Sequence[Task], stop: StopRequest) -> Outcomes:
+def run_on_cluster(jobs: int, scheduler: str | None, tasks: Sequence[Task], stop: StopRequest) -> Outcomes:
     """Yield each task's index and outcome as it ends."""
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    if engine.scheduler is not None:
+    if scheduler is not None:
         # A worker takes one task for each of its threads, so a task must not start more.
-        cluster, threads = _existing_cluster(engine.scheduler), 1
+        cluster, threads = _existing_cluster(scheduler), 1
     else:
-        workers = min(engine.jobs, thread_count())
-        if workers < engine.jobs:
-            notices.warning("--jobs %d is more than the cores in use: starting %d", engine.jobs, workers)
+        workers = min(jobs, thread_count())
+        if workers < jobs:
+            notices.warning("--jobs %d is more than the cores in use: starting %d", jobs, workers)
         workers = min(workers, len(tasks))
         cluster, threads = _local_cluster(workers), thread_count() // workers
     batch = uuid.uuid4().hex

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dpfw.config.files import with_values
+from dpfw.config.parsing import with_values
 from dpfw.config.schema import Config
-from dpfw.errors import InputError
+from dpfw.core.errors import InputError
 
 MOST_RUNS = 10_000
 _DATA = "data.path"

@@ -7,15 +7,16 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from dpfw.assembly import assemble
 from dpfw.batch.plan import Piece
 from dpfw.config.schema import Config
-from dpfw.curves import Curves
-from dpfw.dataset import Dataset
-from dpfw.errors import notices
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import notices
+from dpfw.core.stopping import StopRequest
 from dpfw.io.atomic import replacing
-from dpfw.problem import Problem
-from dpfw.solver.control import StopRequest
+from dpfw.model.problem import Problem
+from dpfw.pipeline.assembly import assemble
+from dpfw.pipeline.parts import solver_settings
 from dpfw.solver.loop import solve
 from dpfw.solver.warm_start import admissible
 
@@ -69,7 +70,7 @@ class PieceTask:
         model = assemble(part, self.config)
         problem = model.problem
         start = admissible(problem, model.from_stored(self.start)) if self.start else None
-        state = solve(problem, self.config.solver, start, stop=stop)
+        state = solve(problem, solver_settings(self.config), start, stop=stop)
         tracks = model.tracks(state.curves)
         assert tracks is not None
         curves = piece.to_movie(model.to_stored(state.curves), self.frames)

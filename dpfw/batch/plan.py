@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpfw.config.windows import WindowsConfig
-from dpfw.curves import Curves
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError
 
 PIECE_PIXELS = 2**25  # 128 frames of 512 × 512
 MOST_PIECES = 100_000

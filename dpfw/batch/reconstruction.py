@@ -4,22 +4,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from dpfw import job
-from dpfw.assembly import SPOT_KINDS
 from dpfw.batch import Report, counted
 from dpfw.batch.checkpoints import GRACE, Checkpoints, Snapshot
 from dpfw.batch.engine import HERE, Engine
 from dpfw.batch.pieces import SETTLED, PieceStore
 from dpfw.batch.plan import Piece, plan
 from dpfw.config.schema import Config
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError, notices
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError, notices
+from dpfw.core.stopping import StopRequest
 from dpfw.io import result_file
 from dpfw.io.reading import read_dataset
-from dpfw.result import Result
-from dpfw.solver.control import StopRequest
+from dpfw.pipeline import job
+from dpfw.pipeline.assembly import SPOT_KINDS
+from dpfw.pipeline.result import Result, load
 from dpfw.solver.loop import State
 
 
@@ -45,7 +43,7 @@ def reconstruct_to_file(
     data = read_dataset(config.data, lazy=True)
     continued = resume and Path(output).exists()
     if continued:
-        start = result_file.load(output)
+        start = load(output)
         config = _with_estimates(config, start.config)
     elif resume:
         notices.info("There is no %s yet to resume.", output)
@@ -73,9 +71,7 @@ def reconstruct_to_file(
     else:
         if not engine.serial:
             notices.info("This is solved as one piece, so Dask is not used.")
-        solve = partial(
-            job.run, _loaded(data), config, start=start, resume=continued, observe=observe, stop=stop
-        )
+        solve = partial(job.run, data, config, start=start, resume=continued, observe=observe, stop=stop)
         result = checkpoints.supervise(solve, stop)
     if result is not None:
         result_file.save(result, output)
@@ -117,8 +113,3 @@ def _pieces(data: Dataset, config: Config) -> tuple[list[Piece], Config]:
     if any(vars(config.windows).values()):
         raise InputError("the `windows` keys are for movies of spots; other data is solved whole")
     return [], config
-
-
-def _loaded(data: Dataset) -> Dataset:
-    weights = None if data.weights is None else np.asarray(data.weights)
-    return replace(data, measurements=np.asarray(data.measurements), weights=weights)

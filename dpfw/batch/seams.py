@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dpfw.batch.plan import Piece
-from dpfw.curves import Curves
+from dpfw.core.curves import Curves
 
 _SAME = 2.0  # spot widths within which two pieces' points can be one source
 _NEIGHBOURS = 4  # nearest points among which one of another piece is looked for

@@ -14,13 +14,13 @@ from dpfw.batch.combinations import Combination
 from dpfw.batch.engine import Engine
 from dpfw.batch.reconstruction import reconstruct_to_file
 from dpfw.config.schema import Config
-from dpfw.errors import InputError, notices
+from dpfw.core.errors import InputError, notices
+from dpfw.core.stopping import StopRequest
 from dpfw.io.atomic import check_output, replacing
 from dpfw.io.reading import fingerprint, read_dataset
-from dpfw.io.result_file import UNFINISHED, load
+from dpfw.io.result_file import UNFINISHED
 from dpfw.io.summary import write_summary
-from dpfw.result import Result
-from dpfw.solver.control import StopRequest
+from dpfw.pipeline.result import Result, load
 
 SUMMARY = "summary.csv"
 _COLUMNS = (

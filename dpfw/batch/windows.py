@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dpfw.assembly import assemble
 from dpfw.batch import Report, counted, describe
 from dpfw.batch.checkpoints import Snapshot
 from dpfw.batch.engine import Engine
@@ -18,13 +17,14 @@ from dpfw.batch.pieces import SETTLED, PieceStore, PieceTask, Solution
 from dpfw.batch.plan import Piece, cut
 from dpfw.batch.seams import join_tracks
 from dpfw.config.schema import Config
-from dpfw.curves import Curves
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError, notices
-from dpfw.history import History
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError, notices
+from dpfw.core.history import History
+from dpfw.core.stopping import StopRequest
 from dpfw.io.reading import fingerprint
-from dpfw.result import Result
-from dpfw.solver.control import StopRequest
+from dpfw.pipeline.assembly import assemble
+from dpfw.pipeline.result import Result
 
 
 class _StopOrDeadline(StopRequest):

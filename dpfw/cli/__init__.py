@@ -14,7 +14,7 @@ import click
 from dpfw.batch import describe
 from dpfw.cli.commands import dpfw
 from dpfw.cli.console import show_notices
-from dpfw.errors import InputError, notices
+from dpfw.core.errors import InputError, notices
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 

@@ -11,7 +11,7 @@ import click
 from dpfw import __version__
 from dpfw.batch import counted
 from dpfw.cli.console import announce_compiling, progress
-from dpfw.errors import InputError, notices
+from dpfw.core.errors import InputError, notices
 
 if TYPE_CHECKING:
     from dpfw.batch.engine import Engine
@@ -45,7 +45,7 @@ def _computing(threads: int | None) -> Iterator[None]:
     """Run the block within the thread limit, and say so if it has to compile."""
     if threads is not None:  # for libraries that keep pools of their own
         os.environ.update(dict.fromkeys(("NUMBA_NUM_THREADS", "TIFFFILE_NUM_THREADS"), str(threads)))
-    from dpfw.threads import limit_threads
+    from dpfw.core.threads import limit_threads
 
     announce_compiling()
     with limit_threads(threads):
@@ -83,7 +83,7 @@ def simulate(source: str, output: str | None, overrides: tuple[str, ...], thread
     with _computing(threads):
         from dpfw import simulation
         from dpfw.cli.files import check_files, check_hdf5_name, simulation_output
-        from dpfw.config.files import load_config
+        from dpfw.io.config_file import load_config
         from dpfw.io.data_file import save
 
         config = load_config(source, overrides)
@@ -127,7 +127,7 @@ def reconstruct(
         from dpfw.batch.reconstruction import reconstruct_to_file
         from dpfw.cli.files import check_files, check_hdf5_name, config_for, stem
         from dpfw.cli.signals import stop_on_signals
-        from dpfw.io.result_file import load
+        from dpfw.pipeline.result import load
 
         config, engine = config_for(source, data, overrides), _engine(jobs, scheduler)
         output = output or config.output or f"{stem(source)}.result.h5"
@@ -157,13 +157,14 @@ def evaluate(source: str, truth: str | None, as_json: bool, threads: int | None)
     with _computing(threads):
         import json
 
-        from dpfw import evaluation
         from dpfw.cli.files import check_files
-        from dpfw.io.result_file import load
+        from dpfw.evaluation import assessment
+        from dpfw.evaluation.report import format_report
+        from dpfw.pipeline.result import load
 
         check_files(None, [source, truth])
-        report = evaluation.evaluate(load(source), truth)
-    click.echo(json.dumps(report) if as_json else evaluation.format_report(report))
+        report = assessment.evaluate(load(source), truth)
+    click.echo(json.dumps(report) if as_json else format_report(report))
 
 
 @dpfw.command()
@@ -213,7 +214,7 @@ def export(source: str, output: str) -> None:
     """Write a result's tracks for other programs."""
     from dpfw.cli.files import check_files
     from dpfw.io.export import export as write_tracks
-    from dpfw.io.result_file import load
+    from dpfw.pipeline.result import load
 
     check_files(None if output == "-" else output, [source])
     write_tracks(load(source), output)
@@ -245,7 +246,7 @@ def sweep(
         from dpfw.batch.combinations import combinations
         from dpfw.batch.sweep import SUMMARY, run_sweep
         from dpfw.cli.signals import stop_on_signals
-        from dpfw.config.files import load_config
+        from dpfw.io.config_file import load_config
 
         if output == "-":
             raise InputError("a sweep writes a folder, which cannot go to standard output")

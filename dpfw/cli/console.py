@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from dpfw.batch import Report
-from dpfw.errors import notices
+from dpfw.core.errors import notices
 
 _LOG_INTERVAL = 2.0  # seconds between plain lines of progress
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dpfw.errors import InputError
+from dpfw.core.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
 

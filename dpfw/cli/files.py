@@ -4,11 +4,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from dpfw.config.files import is_config, load_config, with_values
+from dpfw.config.data import STREAM
+from dpfw.config.parsing import with_values
 from dpfw.config.schema import Config
-from dpfw.errors import InputError
+from dpfw.core.errors import InputError
 from dpfw.io.atomic import check_output
-from dpfw.io.sources import STREAM
+from dpfw.io.config_file import is_config, load_config
 
 _NOT_HDF5 = {
     **dict.fromkeys((".csv", ".xml", ".geff"), "; `dpfw export` turns a result into tracks"),

@@ -4,7 +4,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dpfw.solver.control import StopRequest
+from dpfw.core.stopping import StopRequest
 
 _REASONS = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
 

@@ -6,6 +6,8 @@ from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat
 
 from dpfw.config.section import Section
 
+STREAM = "-"  # the name of standard input or output
+
 
 def _not_empty(span: tuple[int, int | None]) -> tuple[int, int | None]:
     if span[1] is not None and span[1] <= span[0]:

@@ -10,8 +10,8 @@ from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.representer import SafeRepresenter
 
-from dpfw import limits
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.errors import InputError
 
 Key = tuple[str | int, ...]
 """The way from the top of a config to one value."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dpfw import limits
 from dpfw.config.data import DataConfig
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError
 from dpfw.io import axes
 from dpfw.io.stored import LazyArray, Stored, blocks
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dpfw.errors import InputError
-from dpfw.io.sources import STREAM
+from dpfw.config.data import STREAM
+from dpfw.core.errors import InputError
 
 _FOLDER_SUFFIX = ".geff"  # the one output that is a folder
 

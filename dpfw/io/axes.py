@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from dpfw import limits
 from dpfw.config.data import DataConfig
-from dpfw.errors import InputError, notices
+from dpfw.core import limits
+from dpfw.core.errors import InputError, notices
 from dpfw.io.sources import name_of
 from dpfw.io.stored import LazyArray, Stored
 
@@ -40,11 +40,9 @@ def movie_axes(stored: Stored, config: DataConfig, trusted: bool) -> str:
             f"{stored.name} has the shape {shape}, but should be (time, sample) or (time, [z,] y, x)"
             + ("; name its axes with data.axes, such as TZCYX" if len(shape) > 4 else "")
         )
-    if len(shape) == 3 and not (trusted or stored.matlab) and 2 * shape[2] < min(shape[:2]):
-        _notice(stored, f"read {shape} as (time, y, x); if time is the last axis, set data.axes=YXT")
     if trusted or len(shape) == 2:
         return STANDARD[len(shape)]
-    if stored.matlab and len(shape) == 3:
+    if len(shape) == 3 and (stored.matlab or 2 * shape[2] < min(shape[:2])):
         _notice(stored, f"read {shape} as (time, y, x); if time is the last axis, set data.axes=YXT")
     if len(shape) == 4 and shape[-1] <= _FEW:
         return "TYXC" if shape[-1] == 2 else "TYXS"

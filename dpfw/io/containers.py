@@ -11,8 +11,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dpfw import limits
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.errors import InputError
 from dpfw.io import hdf5
 from dpfw.io.sources import Source
 from dpfw.io.stored import Box, Stored

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import h5py
 import numpy as np
 
-from dpfw import limits
-from dpfw.curves import Curves
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.curves import Curves
+from dpfw.core.errors import InputError
 from dpfw.io import hdf5
 
 _CHUNK_FRAMES = 32

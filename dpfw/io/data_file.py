@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 
 from dpfw.config.data import DataConfig
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError
 from dpfw.io import hdf5
 from dpfw.io.curve_arrays import read_curves, write_curves
 from dpfw.io.stored import blocks

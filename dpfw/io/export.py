@@ -6,12 +6,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from dpfw.errors import InputError, notices
+from dpfw.config.data import STREAM
+from dpfw.core.errors import InputError, notices
 from dpfw.io.atomic import replacing
+from dpfw.io.record import Record
 from dpfw.io.result_file import UNFINISHED
-from dpfw.io.sources import STREAM
 from dpfw.io.tables import columns, exported_tracks
-from dpfw.result import Result
 
 Table = dict[str, np.ndarray]
 
@@ -32,7 +32,7 @@ _GEFF_UNITS = {
 }
 
 
-def export(result: Result, path: str | Path) -> None:
+def export(result: Record, path: str | Path) -> None:
     """Write the tracks atomically, in the format that the suffix names; "-" is CSV on standard output."""
     writers = {".csv": _write_csv, ".xml": _write_isbi, ".geff": _write_geff}
     suffix = ".csv" if str(path) == STREAM else Path(path).suffix.lower()
@@ -54,14 +54,14 @@ def export(result: Result, path: str | Path) -> None:
         writers[suffix](table, result, temporary)
 
 
-def _write_csv(table: Table, result: Result, path: Path) -> None:
+def _write_csv(table: Table, result: Record, path: Path) -> None:
     rows = zip(*(column.tolist() for column in table.values()), strict=True)
     with path.open("w", encoding="ascii", newline="") as stream:
         stream.write(",".join(table) + "\n")
         stream.writelines(",".join(map(repr, row)) + "\n" for row in rows)
 
 
-def _write_isbi(table: Table, result: Result, path: Path) -> None:
+def _write_isbi(table: Table, result: Record, path: Path) -> None:
     root = ElementTree.Element("root")
     scenario = re.sub(_NOT_IN_XML, "\ufffd", Path(result.config.data.path or "").name)
     contest = ElementTree.SubElement(root, "TrackContestISBI2012", SNR="?", density="?", scenario=scenario)
@@ -76,7 +76,7 @@ def _write_isbi(table: Table, result: Result, path: Path) -> None:
     ElementTree.ElementTree(root).write(path, encoding="UTF-8", xml_declaration=True)
 
 
-def _write_geff(table: Table, result: Result, path: Path) -> None:
+def _write_geff(table: Table, result: Record, path: Path) -> None:
     """One node for each row, and an edge to the next row of the same particle."""
     try:
         from geff import GeffMetadata
@@ -104,7 +104,7 @@ def _write_geff(table: Table, result: Result, path: Path) -> None:
     )
 
 
-def _geff_axis(name: str, result: Result) -> dict[str, str | float]:
+def _geff_axis(name: str, result: Record) -> dict[str, str | float]:
     is_time = name == "frame"
     axis: dict[str, str | float] = {"name": name, "type": "time" if is_time else "space"}
     if is_time or result.tracks is not None:  # only a movie has pixels

@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dpfw import limits
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.errors import InputError
 from dpfw.io.atomic import write_bytes
 from dpfw.io.sources import Source, format_of, reading
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dpfw.config.data import DataConfig
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError, notices
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError, notices
 from dpfw.io import containers, data_file, hdf5
 from dpfw.io.arrays import Arrays, build_dataset
 from dpfw.io.containers import Container
@@ -197,3 +197,9 @@ def fingerprint(data: Dataset) -> str:
         for block in blocks(values):
             digest.update(np.ascontiguousarray(block, dtype).data)
     return digest.hexdigest()
+
+
+def read_whole(data: Dataset) -> Dataset:
+    """Return the data with its lazy arrays in memory."""
+    weights = None if data.weights is None else np.asarray(data.weights)
+    return replace(data, measurements=np.asarray(data.measurements), weights=weights)

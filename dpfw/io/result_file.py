@@ -7,23 +7,24 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from dpfw.config.files import dump_config, parse_config
+from dpfw.config.data import STREAM
+from dpfw.config.parsing import dump_config, parse_config
 from dpfw.config.schema import Config
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError
-from dpfw.history import History
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError
+from dpfw.core.history import History
 from dpfw.io import data_file, hdf5
 from dpfw.io.curve_arrays import read_curves, write_curves
 from dpfw.io.reading import fingerprint, read_dataset
-from dpfw.io.sources import STREAM, Source, open_source
-from dpfw.result import Result
+from dpfw.io.record import Record
+from dpfw.io.sources import Source, open_source
 
 EMBEDDED_BYTES = 32 * 2**20
 UNFINISHED = ("running", "interrupted", "terminated")  # the stop reasons that no setting asked for
 _HISTORY = ("energy", "seconds", "curves")
 
 
-def save(result: Result, path: str | Path) -> None:
+def save(result: Record, path: str | Path) -> None:
     """Write a result file, atomically; "-" is standard output."""
     with hdf5.created(path, hdf5.RESULT) as file:
         file.attrs.update(
@@ -46,7 +47,7 @@ def save(result: Result, path: str | Path) -> None:
         _write_data(file, result, Path(path))
 
 
-def _write_data(file: h5py.File, result: Result, path: Path) -> None:
+def _write_data(file: h5py.File, result: Record, path: Path) -> None:
     """Embed the data if it is modest or has no file. Otherwise say where it is."""
     data = result.data
     file.attrs["data_fingerprint"] = result.data_fingerprint or (fingerprint(data) if data else "")
@@ -63,7 +64,7 @@ def _bytes(data: Dataset) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays if array is not None)
 
 
-def load(path: str | Path) -> Result:
+def read(path: str | Path) -> Record:
     """Read a result file; "-" is standard input."""
     source = open_source(path)
     with hdf5.opened(source) as file:
@@ -75,7 +76,7 @@ def load(path: str | Path) -> Result:
                 raise InputError(f"has no attribute {name}")
         time = hdf5.array(file, "time").astype(np.float64)
         tracks, data, figures = (hdf5.member(file, name) for name in ("tracks", "data", "figures"))
-        return Result(
+        return Record(
             time=time,
             energy=float(hdf5.attribute(file, "energy")),
             stop_reason=str(hdf5.attribute(file, "stop_reason")),
@@ -104,7 +105,7 @@ def _config(file: h5py.File, source: Source) -> Config:
     return config.filled("data", path=str(next((place for place in places if place.exists()), known)))
 
 
-def data_of(result: Result, lazy: bool = False) -> Dataset:
+def data_of(result: Record, lazy: bool = False) -> Dataset:
     """Return a result's data: its own copy, or else the file that it was made from, if unchanged."""
     if result.data is not None:
         return result.data

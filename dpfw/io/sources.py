@@ -9,10 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dpfw.errors import InputError
-
-STREAM = "-"
-"""The name of standard input and standard output."""
+from dpfw.config.data import STREAM
+from dpfw.core.errors import InputError
 
 Source = Path | io.BytesIO
 """A file or folder, or all that a pipe held."""

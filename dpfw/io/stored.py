@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dpfw import limits
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.errors import InputError
 from dpfw.io.sources import Source, reading
 
 Box = tuple[slice, ...]

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from dpfw import limits
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.errors import InputError
 from dpfw.io.atomic import replacing
 from dpfw.io.sources import reading
 from dpfw.io.text import possible_headers, read_text

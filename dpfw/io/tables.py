@@ -1,18 +1,15 @@
 """Tracks as rows, and the shift between a crop's coordinates and those of the whole file."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dpfw.config.data import DataConfig
-from dpfw.curves import Curves
-
-if TYPE_CHECKING:
-    from dpfw.result import Result
+from dpfw.core.curves import Curves
+from dpfw.io.record import Record
 
 
-def tracks_of(result: "Result") -> Curves:
+def tracks_of(result: Record) -> Curves:
     """Return a result's tracks, in the coordinates of its data. Without tracks, each curve is one."""
     if result.tracks is not None:
         return result.tracks
@@ -20,7 +17,7 @@ def tracks_of(result: "Result") -> Curves:
     return _keep(curves, curves.masses != 0, curves.frame_of_point, curves.positions, curves.frames)
 
 
-def exported_tracks(result: "Result") -> Curves:
+def exported_tracks(result: Record) -> Curves:
     """Return the tracks in the frame numbers and pixels of the file, before `frames` and `crop`."""
     tracks = tracks_of(result)
     frame, corner = result.config.data.origin(tracks.dim)

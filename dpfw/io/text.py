@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from dpfw import limits
-from dpfw.errors import InputError, notices
+from dpfw.core import limits
+from dpfw.core.errors import InputError, notices
 from dpfw.io.sources import Source, name_of, reading
 
 Rows = Iterator[tuple[int, list[str]]]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from dpfw.errors import InputError, notices
+from dpfw.core.errors import InputError, notices
 from dpfw.io.sources import reading
 from dpfw.io.stored import Box, Stored
 from dpfw.io.tiff_calibration import calibration_of
@@ -97,8 +97,9 @@ def _opened(path: Path, plain: bool = False, **flags: Any) -> Iterator[tifffile.
 
     logger = logging.getLogger("tifffile")
     logger.addFilter(intercept)
+    options: dict[str, Any] = flags | ({"is_ome": False} if plain else {})
     try:
-        with tifffile.TiffFile(path, **(flags | ({"is_ome": False} if plain else {}))) as file:
+        with tifffile.TiffFile(path, **options) as file:
             yield file
     finally:
         logger.removeFilter(intercept)

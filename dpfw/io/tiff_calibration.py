@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from dpfw.errors import notices
+from dpfw.core.errors import notices
 
 _METRES = {"Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
 _SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}

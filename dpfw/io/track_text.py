@@ -7,7 +7,7 @@ from xml.parsers import expat
 
 import numpy as np
 
-from dpfw.errors import InputError
+from dpfw.core.errors import InputError
 from dpfw.io.text import Rows, possible_headers
 
 # The names that trackpy, TrackMate, napari and MosaicSuite use. The first that is present wins.

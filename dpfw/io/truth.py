@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dpfw import limits
 from dpfw.config.data import DataConfig
-from dpfw.curves import Curves
-from dpfw.errors import InputError
+from dpfw.core import limits
+from dpfw.core.curves import Curves
+from dpfw.core.errors import InputError
 from dpfw.io import hdf5
 from dpfw.io.curve_arrays import gathered, read_curves
 from dpfw.io.sources import Source, format_of, open_source, reading

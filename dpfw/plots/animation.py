@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from dpfw.errors import InputError, notices
+from dpfw.core.errors import InputError, notices
 from dpfw.io.atomic import replacing
 from dpfw.plots.curves import draw_moment, draw_truth
 from dpfw.plots.panels import Panel, contrast, draw_backdrop, flattened, make_panels

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.metrics.points import close_pairs, lit_points_by_frame
+from dpfw.core.curves import Curves
+from dpfw.core.neighbours import close_pairs, lit_points_by_frame
 
 
 def bundled(curves: Curves, reach: float) -> Curves:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from dpfw.curves import Curves
+from dpfw.core.curves import Curves
 from dpfw.plots.panels import TIME, Panel, draw_backdrop, make_panels
 from dpfw.plots.scene import Scene
 from dpfw.plots.style import TIME_COLOURS, TRUTH_BAND, TRUTH_LINE, Canvas, whole_ticks

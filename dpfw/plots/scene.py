@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dpfw.assembly import SPOT_KINDS, assemble
-from dpfw.curves import Curves
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError, notices
-from dpfw.evaluation import data_at_hand, truth_for
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError, notices
+from dpfw.evaluation.assessment import data_at_hand, truth_for
+from dpfw.pipeline.assembly import SPOT_KINDS, assemble
+from dpfw.pipeline.result import Result
 from dpfw.plots.bundles import bundled
-from dpfw.result import Result
 
 MOST_FRAMES = 300  # in a projection or an animation
 _COVERED = 0.015  # of the domain's width: about the widest band

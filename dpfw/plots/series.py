@@ -10,14 +10,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from dpfw.curves import Curves
-from dpfw.evaluation import RELATIVE_GATE
-from dpfw.metrics.points import lit_points_by_frame
+from dpfw.core.curves import Curves
+from dpfw.core.neighbours import lit_points_by_frame
+from dpfw.evaluation.assessment import RELATIVE_GATE
+from dpfw.pipeline.result import Result
 from dpfw.plots.bundles import mass_at_sources
 from dpfw.plots.curves import broken_path
 from dpfw.plots.scene import Scene
 from dpfw.plots.style import TRUTH_LINE, Canvas, pen, plain_log_ticks, whole_ticks
-from dpfw.result import Result
 
 _CROWD = 40  # more tracks than these are a haze, in which bleaching shows only by their median
 _RESOLUTION = 1e-9  # relative; smaller differences between energies are not drawn

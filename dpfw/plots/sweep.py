@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from dpfw.errors import InputError, notices
+from dpfw.core.errors import InputError, notices
 from dpfw.io.summary import read_summary
 from dpfw.plots.style import add_legend, pen, printable, whole_ticks
 

@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from dpfw.errors import InputError
-from dpfw.io.result_file import load
+from dpfw.core.errors import InputError
+from dpfw.pipeline.result import Result, load
 from dpfw.plots.curves import draw_bands, draw_curves, draw_tracks, draw_truth
 from dpfw.plots.panels import aspect, draw_backdrop, make_panels
 from dpfw.plots.scene import Scene, scene_of
 from dpfw.plots.series import draw_convergence, draw_masses
 from dpfw.plots.style import Canvas, add_legend, house_style, pen, printable, save
-from dpfw.result import Result
 
 Source = Result | str | Path
 VIEWS = ("overview", "curves", "tracks", "masses", "convergence")

@@ -6,10 +6,10 @@ from math import prod
 import numpy as np
 
 from dpfw.config.simulate import CameraConfig, NoiseConfig
-from dpfw.curves import Curves
-from dpfw.limits import require
-from dpfw.metrics.points import lit_points_by_frame
-from dpfw.operators.base import Operator
+from dpfw.core.curves import Curves
+from dpfw.core.limits import require
+from dpfw.core.neighbours import lit_points_by_frame
+from dpfw.model.operators.base import Operator
 from dpfw.simulation.noise import photon_counts
 
 MOST_PIXELS = 1_000_000_000
@@ -17,8 +17,8 @@ MOST_PIXELS_PER_FRAME = 2**26
 
 
 def spot_operator(camera: CameraConfig, frames: int) -> Operator:
-    from dpfw.operators.airy import AirySpot
-    from dpfw.operators.gaussian import GaussianSpot
+    from dpfw.model.operators.airy import AirySpot
+    from dpfw.model.operators.gaussian import GaussianSpot
 
     require(prod(camera.size), MOST_PIXELS_PER_FRAME, "pixels per frame", "simulate.movie.size")
     require(prod(camera.size) * frames, MOST_PIXELS, "pixels", "simulate.frames or simulate.movie.size")

@@ -4,12 +4,12 @@ import numpy as np
 
 from dpfw.config.schema import Config
 from dpfw.config.simulate import FrequenciesConfig, SimulateConfig
-from dpfw.curves import Curves
-from dpfw.dataset import Dataset
-from dpfw.errors import InputError
-from dpfw.limits import require
-from dpfw.metrics.points import lit_points_by_frame
-from dpfw.operators.base import Operator
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError
+from dpfw.core.limits import require
+from dpfw.core.neighbours import lit_points_by_frame
+from dpfw.model.operators.base import Operator
 from dpfw.simulation import camera, sampling
 from dpfw.simulation.noise import photon_counts, with_white_noise
 from dpfw.simulation.phantoms import PHANTOMS
@@ -69,7 +69,7 @@ def _samples(
     frequencies, margin = None, 0.0
     operator: Operator
     if config.operator.kind in (None, "fourier"):
-        from dpfw.operators.fourier import Fourier
+        from dpfw.model.operators.fourier import Fourier
 
         frequencies = _frequencies(settings, len(time), sampling_rng)
         operator, margin = Fourier(frequencies, config.operator.window), config.operator.window
@@ -94,7 +94,7 @@ def _frequencies(settings: SimulateConfig, frames: int, rng: np.random.Generator
 
 
 def _plugin(config: Config, settings: SimulateConfig) -> Operator:
-    from dpfw.plugins import load_plugin
+    from dpfw.model.plugins import load_plugin
 
     kind = str(config.operator.kind)
     if settings.frequencies is not None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpfw.errors import InputError
+from dpfw.core.errors import InputError
 
 _MOST_PHOTONS = 1e15
 _ROUNDING = 1e-9  # of the largest mean

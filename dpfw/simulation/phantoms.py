@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfw.curves import Curves
+from dpfw.core.curves import Curves
 
 
 class Phantom(NamedTuple):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dpfw.config.simulate import FrequenciesConfig
-from dpfw.errors import InputError
-from dpfw.limits import require
+from dpfw.core.errors import InputError
+from dpfw.core.limits import require
 
 MOST_SAMPLES = 20_000_000
 _COUNTS = {"spiral": 20, "lines": 15, "random": 30}

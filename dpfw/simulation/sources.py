@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfw.config.simulate import CurveConfig, SimulateConfig, WalksConfig
-from dpfw.curves import Curves
-from dpfw.errors import InputError
-from dpfw.limits import require
+from dpfw.core.curves import Curves
+from dpfw.core.errors import InputError
+from dpfw.core.limits import require
 from dpfw.simulation.phantoms import phantom_curves
 
 MOST_POINTS = 20_000_000

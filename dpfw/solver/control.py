@@ -6,19 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.config.model import SolverConfig
-from dpfw.curves import Curves
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.core.stopping import Stopped, StopRequest
+from dpfw.model.problem import Problem
 
 
-class Stopped(Exception):
-    """The run must end now. The message is its `stop_reason`."""
+@dataclass(frozen=True)
+class Settings:
+    """How to solve, and when to stop. docs/config.md describes each, under `solver`."""
 
-
-class StopRequest:
-    """A flag that a signal handler or another thread sets, to end a run with a valid result."""
-
-    reason: str | None = None
+    method: str = "auto"
+    multistart: int = 1
+    resolution: int | None = None
+    mass_levels: int | None = None
+    importance: bool = False
+    max_iterations: int | None = None
+    time_limit: float | None = None
+    tolerance: float | None = None
+    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Run:
         deadline: in seconds of `time.perf_counter`.
     """
 
-    settings: SolverConfig
+    settings: Settings
     rng: np.random.Generator
     stop: StopRequest
     deadline: float = np.inf

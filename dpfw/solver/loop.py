@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpfw.config.model import SolverConfig
-from dpfw.curves import Curves
-from dpfw.errors import InputError, notices
-from dpfw.history import History
-from dpfw.jit import running_clock
-from dpfw.penalties import Transport
-from dpfw.problem import Problem
-from dpfw.solver.control import Method, Run, Stopped, StopRequest
+from dpfw.core.curves import Curves
+from dpfw.core.errors import InputError, notices
+from dpfw.core.history import History
+from dpfw.core.jit import running_clock
+from dpfw.core.stopping import Stopped, StopRequest
+from dpfw.model.penalties import Transport
+from dpfw.model.problem import Problem
+from dpfw.solver.control import Method, Run, Settings
 
 _MOST_EFFORT = 3
 _CHECK_GROWTH = 1.5  # a method that never stops is certified each time its iterations grow so much
@@ -33,20 +33,20 @@ class State:
         return float(self.history.energy[-1])
 
 
-def _is_fast(problem: Problem, settings: SolverConfig) -> bool:
+def _is_fast(problem: Problem, settings: Settings) -> bool:
     return settings.method == "auto" and isinstance(problem.penalty, Transport)
 
 
-def filled_settings(problem: Problem, settings: SolverConfig) -> SolverConfig:
+def filled_settings(problem: Problem, settings: Settings) -> Settings:
     """Fill in the defaults that depend on the method."""
     if _is_fast(problem, settings):
         return settings
-    from dpfw.solver.paper.settings import filled
+    from dpfw.solver.paper.defaults import filled
 
     return filled(settings, problem)
 
 
-def choose_method(problem: Problem, settings: SolverConfig) -> Method:
+def choose_method(problem: Problem, settings: Settings) -> Method:
     """Import only the method that is used, since each brings kernels of its own."""
     method: Method
     if not _is_fast(problem, settings):
@@ -64,7 +64,7 @@ def choose_method(problem: Problem, settings: SolverConfig) -> Method:
 
 def solve(
     problem: Problem,
-    settings: SolverConfig,
+    settings: Settings,
     start: Curves | None = None,
     history: History | None = None,
     observe: Callable[[State], None] | None = None,
@@ -75,7 +75,7 @@ def solve(
     `max_iterations` and `time_limit` count from this call.
     """
     if settings.tolerance is not None:
-        from dpfw.certificate import obstacle
+        from dpfw.solver.certificate import obstacle
 
         if reason := obstacle(problem):
             raise InputError(f"solver.tolerance needs a certificate, and there is none: {reason}")
@@ -94,7 +94,7 @@ class _Driver:
     def __init__(
         self,
         problem: Problem,
-        settings: SolverConfig,
+        settings: Settings,
         start: Curves | None,
         history: History | None,
         observe: Callable[[State], None] | None,
@@ -152,7 +152,7 @@ class _Driver:
 
     def _certify(self, clock: Callable[[], float]) -> float:
         """Return the certified relative gap, or end the run if that meets the tolerance."""
-        from dpfw.certificate import lower_bound
+        from dpfw.solver.certificate import lower_bound
 
         tolerance, energy = self.settings.tolerance, self.state.energy
         assert tolerance is not None

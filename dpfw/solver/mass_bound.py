@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.fidelities import inner
-from dpfw.penalties import Gradients, StepCost, Transport
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.fidelities import inner
+from dpfw.model.penalties import Gradients, StepCost, Transport
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Iterates, Method, Run
 
 _TOLERANCE = 1e-9  # a price is right if the Lagrangian is this near, relatively, to the best energy

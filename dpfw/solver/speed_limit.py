@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpfw.jit import kernel
+from dpfw.core.jit import kernel
 
 
 def clip_steps(positions: np.ndarray, reach: np.ndarray) -> np.ndarray:

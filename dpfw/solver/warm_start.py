@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.problem import Problem
 from dpfw.solver.speed_limit import clip_steps
 
 

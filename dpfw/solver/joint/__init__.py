@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Iterates, Run
 from dpfw.solver.joint.bundle import Bundle, Landscape
 from dpfw.solver.joint.search import Effort, Search

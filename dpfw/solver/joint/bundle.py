@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.jit import fixed
-from dpfw.penalties import Transport, WassersteinFisherRao
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.core.jit import fixed
+from dpfw.model.penalties import Transport, WassersteinFisherRao
+from dpfw.model.problem import Problem
 from dpfw.solver.joint import kernels
 from dpfw.solver.speed_limit import clip_steps
 

@@ -1,12 +1,12 @@
-"""Many paths of low linearised energy, from one pair of sweeps over a randomly shifted grid."""
+"""Many paths of low linearised energy, from one pair of traversals over a randomly shifted grid."""
 
 from functools import partial
 
 import numpy as np
 
-from dpfw.oracles import grid
+from dpfw.core.threads import parallel_map
 from dpfw.solver.joint.bundle import Landscape
-from dpfw.threads import parallel_map
+from dpfw.solver.oracles import grid
 
 _MOST_NODES = 2**25  # over all frames; three float32 arrays of this size are held at once
 _THREADED_NODES = 2**20  # below this, starting a thread costs more than it saves
@@ -109,7 +109,7 @@ def _trace(
     costs += rent * np.float32(1 - shift)
     while True:
         run = parallel_map if costs.size >= _THREADED_NODES else map
-        (forward, flooded), (backward, _) = run(partial(grid.sweep, costs, steps), (False, True))
+        (forward, flooded), (backward, _) = run(partial(grid.traverse, costs, steps), (False, True))
         if not flooded:
             break
         # Some curve gains more than `shift`, so the pivots are void: charge more for mass.

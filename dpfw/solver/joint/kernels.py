@@ -5,7 +5,7 @@ Arrays are frame-major, as in `Bundle`. Hessians are stored as in `linear`.
 
 import numpy as np
 
-from dpfw.jit import Count, bare_kernel
+from dpfw.core.jit import Count, bare_kernel
 
 
 @bare_kernel

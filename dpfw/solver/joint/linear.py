@@ -6,8 +6,8 @@ Each curve has a symmetric band matrix, stored as band[i, k, curve] = H[i + k, i
 
 import numpy as np
 
-from dpfw.jit import Count, bare_kernel, fixed, inner_kernel
-from dpfw.oracles.lanes import LANES, fma, load, spread, store, total
+from dpfw.core.jit import Count, bare_kernel, fixed, inner_kernel
+from dpfw.core.lanes import LANES, fma, load, spread, store, total
 
 _MOST_PRODUCTS = 40
 _LITTLE_GAIN = 0.15  # conjugate gradients end on a gain of this share of their mean so far

@@ -6,7 +6,7 @@ takes the Gram matrix that the solver has anyway.
 
 import numpy as np
 
-from dpfw.jit import bare_kernel
+from dpfw.core.jit import bare_kernel
 
 _RIDGE = 1e-11  # duplicate curves make the Gram matrix singular
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpfw.jit import kernel
+from dpfw.core.jit import kernel
 from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from dpfw.jit import fixed
+from dpfw.core.jit import fixed
 from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
 from dpfw.solver.joint.weights import Fit, reweight

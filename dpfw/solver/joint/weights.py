@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.fidelities import Quadratic
+from dpfw.model.fidelities import Quadratic
 from dpfw.solver.joint.bundle import Bundle, Landscape
 from dpfw.solver.joint.nonnegative import nonnegative_step
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.fidelities import Quadratic
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.fidelities import Quadratic
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Iterates, Run
 from dpfw.solver.local.continuation import stronger_problems
 from dpfw.solver.local.levels import Level, ladder

@@ -10,10 +10,10 @@ from typing import cast
 
 import numpy as np
 
-from dpfw.fidelities import Quadratic
-from dpfw.operators.spot import Spot
-from dpfw.penalties import Transport
-from dpfw.problem import Problem
+from dpfw.model.fidelities import Quadratic
+from dpfw.model.operators.spot import Spot
+from dpfw.model.penalties import Transport
+from dpfw.model.problem import Problem
 from dpfw.solver.local.scene import spot_norm, spot_peak
 
 _FIRST_GLARE = 4.0

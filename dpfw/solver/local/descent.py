@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfw.jit import strict_kernel
-from dpfw.solver.local import stamps
-from dpfw.solver.local.compiling import calling
+from dpfw.core.jit import strict_kernel
 from dpfw.solver.local.stamps import ETA, ETA_SLOPE, GRIP, NORM, NORM_SLOPE, ROOT, SHARPNESS, SLACK
 
 # Columns of `Rules.steps`. Row j holds frame j and the step into it.
@@ -27,8 +25,6 @@ _LINK, _TENSION, _PIVOT, _SOLUTION = 6, 7, 8, 9
 _MASS_STEPS = 12
 _TENSION_ROUNDS = 200
 _TINY = 1e-30
-
-_inner = calling(strict_kernel, stamps)
 
 
 class Rules(NamedTuple):
@@ -49,7 +45,7 @@ class Rules(NamedTuple):
     stride: tuple[float, float, float]
 
 
-@_inner
+@strict_kernel
 def _squared_step(sheet: np.ndarray, frame: int) -> float:
     square = 0.0
     for axis in range(3):
@@ -58,7 +54,7 @@ def _squared_step(sheet: np.ndarray, frame: int) -> float:
     return square
 
 
-@_inner
+@strict_kernel
 def set_steps(rules: Rules, sheet: np.ndarray, begin: int, end: int) -> None:
     """Fill in the columns SLACK and GRIP."""
     for frame in range(begin + 1, end):
@@ -72,7 +68,7 @@ def set_steps(rules: Rules, sheet: np.ndarray, begin: int, end: int) -> None:
             sheet[frame, GRIP] = 2 * sine * math.sqrt(max(1 - sine * sine, 0.0)) / angle
 
 
-@_inner
+@strict_kernel
 def obey_limit(rules: Rules, sheet: np.ndarray, begin: int, end: int) -> None:
     """Shorten the steps that break the speed limit."""
     for frame in range(begin + 1, end if rules.limited else 0):
@@ -83,7 +79,7 @@ def obey_limit(rules: Rules, sheet: np.ndarray, begin: int, end: int) -> None:
             )
 
 
-@_inner
+@strict_kernel
 def energy_parts(steps: np.ndarray, sheet: np.ndarray, begin: int, end: int) -> tuple[float, float]:
     """Return the parts of the curve's energy that are linear and quadratic in its mass."""
     linear = quadratic = before = 0.0
@@ -98,7 +94,7 @@ def energy_parts(steps: np.ndarray, sheet: np.ndarray, begin: int, end: int) -> 
     return linear + steps[end, KAPPA] * before * before, quadratic
 
 
-@_inner
+@strict_kernel
 def _solve_chain(scratch: np.ndarray, begin: int, end: int) -> None:
     """Solve a tridiagonal system in place: diagonal _PIVOT, off-diagonal −_LINK, right side _SOLUTION."""
     for frame in range(begin + 1, end):
@@ -112,7 +108,7 @@ def _solve_chain(scratch: np.ndarray, begin: int, end: int) -> None:
         pull = scratch[frame, _LINK] * scratch[frame, _SOLUTION]
 
 
-@_inner
+@strict_kernel
 def _newton_on_masses(
     steps: np.ndarray, sheet: np.ndarray, scratch: np.ndarray, begin: int, end: int
 ) -> None:
@@ -140,7 +136,7 @@ def _newton_on_masses(
         sheet[frame, ROOT] = max(moved, 1e-3 * root, _TINY)
 
 
-@_inner
+@strict_kernel
 def fit_masses(
     rules: Rules,
     sheet: np.ndarray,
@@ -170,7 +166,7 @@ def fit_masses(
     return energy
 
 
-@_inner
+@strict_kernel
 def _linearise(
     rules: Rules,
     sheet: np.ndarray,
@@ -209,7 +205,7 @@ def _linearise(
                 scratch[frame, _WELL + axis] *= 1e9
 
 
-@_inner
+@strict_kernel
 def _tighten(rules: Rules, trial: np.ndarray, scratch: np.ndarray, begin: int, end: int) -> float:
     """Move the speed limit's multipliers, which act as extra springs. Return the worst misfit."""
     worst = 0.0
@@ -223,7 +219,7 @@ def _tighten(rules: Rules, trial: np.ndarray, scratch: np.ndarray, begin: int, e
     return worst
 
 
-@_inner
+@strict_kernel
 def propose(
     rules: Rules,
     sheet: np.ndarray,
@@ -271,7 +267,7 @@ def propose(
     return promise
 
 
-@_inner
+@strict_kernel
 def worth_of_tip(steps: np.ndarray, sheet: np.ndarray, tip: int, neighbour: int) -> float:
     """Return how much higher the energy would be without the point at one end of a curve."""
     root, step = sheet[tip, ROOT], max(tip, neighbour)

@@ -5,10 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpfw.jit import bare_kernel, strict_kernel
-from dpfw.oracles import lanes
-from dpfw.solver.local import descent, stamps
-from dpfw.solver.local.compiling import calling
+from dpfw.core.jit import bare_kernel, strict_kernel
 from dpfw.solver.local.descent import (
     KAPPA,
     RENT,
@@ -25,9 +22,6 @@ from dpfw.solver.local.stamps import COLUMNS, ETA, NORM, ROOT, SLACK, Canvas, me
 BRIGHT = 8.0  # tolerances are per point, and this much mass counts as one more point
 GROWTH = 24  # frames that one fit may add at each end
 _GROWTH_PER_STEP = 6  # further on, the source has left the place where the new points start
-
-_inner = calling(strict_kernel, lanes, stamps, descent)
-_entry = calling(bare_kernel, lanes, stamps, descent)
 
 
 class Goals(NamedTuple):
@@ -55,7 +49,7 @@ class Packed(NamedTuple):
     masses: np.ndarray
 
 
-@_inner
+@strict_kernel
 def _unpack(curves: Packed, curve: int, sheet: np.ndarray) -> tuple[int, int, float]:
     """Copy a curve to a sheet, and return its span and sign."""
     begin, start = curves.first[curve], curves.offsets[curve]
@@ -67,7 +61,7 @@ def _unpack(curves: Packed, curve: int, sheet: np.ndarray) -> tuple[int, int, fl
     return begin, begin + count, -1.0 if count and curves.masses[start] < 0 else 1.0
 
 
-@_inner
+@strict_kernel
 def _pack(curves: Packed, curve: int, sheet: np.ndarray, begin: int, end: int, sign: float) -> None:
     start = curves.offsets[curve]
     curves.first[curve], curves.offsets[curve + 1] = begin, start + end - begin
@@ -77,7 +71,7 @@ def _pack(curves: Packed, curve: int, sheet: np.ndarray, begin: int, end: int, s
             curves.positions[start + k, axis] = sheet[begin + k, axis]
 
 
-@_inner
+@strict_kernel
 def _tolerance(goals: Goals, sheet: np.ndarray, begin: int, end: int) -> float:
     """Return the least gain that is worth a step; bright points count for more."""
     weight = 0.0
@@ -86,7 +80,7 @@ def _tolerance(goals: Goals, sheet: np.ndarray, begin: int, end: int) -> float:
     return goals.slide * weight
 
 
-@_inner
+@strict_kernel
 def _move_tip(
     canvas: Canvas,
     steps: np.ndarray,
@@ -127,7 +121,7 @@ def _move_tip(
     return tip, gain
 
 
-@_inner
+@strict_kernel
 def _fit(
     canvas: Canvas,
     rules: Rules,
@@ -175,7 +169,7 @@ def _fit(
     return begin, end, energy
 
 
-@_inner
+@strict_kernel
 def _is_settled(
     rules: Rules, goals: Goals, box: np.ndarray, sheets: np.ndarray, begin: int, end: int, energy: float
 ) -> bool:
@@ -195,7 +189,7 @@ def _is_settled(
     return promise + energy - fit_masses(rules, trial, scratch, begin, end, 0.0, 1e301) < tolerance
 
 
-@_entry
+@bare_kernel
 def refit(
     canvas: Canvas,
     rules: Rules,

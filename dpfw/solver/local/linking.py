@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.jit import bare_kernel, inner_kernel
+from dpfw.core.curves import Curves
+from dpfw.core.jit import bare_kernel, inner_kernel
+from dpfw.core.threads import parallel_map
 from dpfw.solver.local.descent import REACH, TOLL
 from dpfw.solver.local.scene import Scene, triple
-from dpfw.threads import parallel_map
 
 _PASSES = 4
 _FRAMES_PER_TASK = 16

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dpfw.curves import Curves
+from dpfw.core.curves import Curves
 from dpfw.solver.control import Run
 from dpfw.solver.local.fitting import Goals
 from dpfw.solver.local.levels import Level

@@ -7,17 +7,17 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpfw.curves import Curves
-from dpfw.fidelities import Quadratic
-from dpfw.operators.spot import Spot
-from dpfw.oracles.lanes import SPOT_LANES
-from dpfw.penalties import Transport, WassersteinFisherRao
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.core.lanes import SPOT_LANES
+from dpfw.core.threads import parallel_map
+from dpfw.model.fidelities import Quadratic
+from dpfw.model.operators.spot import Spot
+from dpfw.model.penalties import Transport, WassersteinFisherRao
+from dpfw.model.problem import Problem
 from dpfw.solver.local import descent
 from dpfw.solver.local.descent import Rules
 from dpfw.solver.local.fitting import BRIGHT
 from dpfw.solver.local.stamps import Canvas
-from dpfw.threads import parallel_map
 
 _SINGLE_CUTOFF = 1e-5  # of the spot's peak; the energy in what is cut is below float32's rounding
 _STRIDE = 0.7  # in units of σ: a point moves no further in one step

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.oracles.lanes import SPOT_LANES
+from dpfw.core.curves import Curves
+from dpfw.core.lanes import SPOT_LANES
+from dpfw.core.threads import parallel_map
 from dpfw.solver.local.fitting import GROWTH, Goals, Packed, refit
 from dpfw.solver.local.scene import Scene, triple
 from dpfw.solver.local.stamps import COLUMNS, new_taps
-from dpfw.threads import parallel_map
 
 _STRIP = 16  # least width of a strip, in half widths of the spot
 _LEEWAY = 3  # strides that a curve must be free to move

@@ -1,4 +1,4 @@
-"""Sweep the movie tile by tile, for candidates for new curves."""
+"""Traverse the movie tile by tile, for candidates for new curves."""
 
 import itertools
 import math
@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.oracles.lanes import SPOT_LANES
+from dpfw.core.curves import Curves
+from dpfw.core.lanes import SPOT_LANES
+from dpfw.core.threads import parallel_map
 from dpfw.solver.control import Run
 from dpfw.solver.local import descent
 from dpfw.solver.local.scene import Scene, as_tuple, lit_half_widths, spot_peak, triple
-from dpfw.solver.local.sweep import WALL, Axis, Moves, fill_costs, find_seeds, sweep, trace
-from dpfw.threads import parallel_map
+from dpfw.solver.local.traversal import WALL, Axis, Moves, fill_costs, find_seeds, trace, traverse
 
 _TILE = (4096, 128, 40)  # nodes along each axis of a tile, by the number of axes
 _TILE_FRAMES = 128
@@ -51,7 +51,7 @@ class _Span:
     """A tile along one axis: the indices that it answers for, and those with its halo."""
 
     core: range
-    swept: range
+    traversed: range
 
 
 def _spans(count: int, length: int, halo: int) -> list[_Span]:
@@ -130,7 +130,7 @@ class Search:
         paths = Curves.concatenate([curves for curves, _ in found])
         return paths.select(np.argsort(np.concatenate([scores for _, scores in found]), kind="stable"))
 
-    def _frames_to_sweep(self, time: _Span, space: tuple[_Span, ...], stirred: np.ndarray) -> range:
+    def _frames_to_traverse(self, time: _Span, space: tuple[_Span, ...], stirred: np.ndarray) -> range:
         cells = [
             ((nodes[[span.core[0], span.core[-1]]] + 0.5) / cell).astype(int)
             for nodes, span, cell in zip(self.nodes, space, self.scene.cell, strict=True)
@@ -173,18 +173,24 @@ class Search:
         return Moves(tolls, keeps, still, radius, softnesses, floors, as_tuple(shape), stride), nodes
 
     def _volumes(self, frames: int, nodes: int) -> np.ndarray:
-        """Return (3, time, node) to work in. Fresh memory would cost as much as the sweep."""
+        """Return (3, time, node) to work in. Fresh memory would cost as much as the traversal."""
         if len(getattr(self.spare, "memory", ())) < 3 * frames * nodes:
             self.spare.memory = np.empty(4 * frames * nodes, np.float32)
         return self.spare.memory[: 3 * frames * nodes].reshape(3, frames, nodes)
 
-    def _sweep_tile(self, sign: float, frames: range, space: tuple[_Span, ...]) -> tuple[Moves, np.ndarray]:
+    def _traverse_tile(
+        self, sign: float, frames: range, space: tuple[_Span, ...]
+    ) -> tuple[Moves, np.ndarray]:
         """Return the tile's moves and its volumes: the scores, s⁺ and s⁻."""
         steps = self.scene.rules.steps
-        moves, nodes = self._moves(frames, [len(span.swept) for span in space])
+        moves, nodes = self._moves(frames, [len(span.traversed) for span in space])
         volumes = self._volumes(len(frames), nodes)
         x, y, z = (
-            Axis(axis.start[span.swept], np.float32(factor) * axis.taps.take(span.swept, axis=1), axis.lit)
+            Axis(
+                axis.start[span.traversed],
+                np.float32(factor) * axis.taps.take(span.traversed, axis=1),
+                axis.lit,
+            )
             for axis, span, factor in zip(self.axes, space, (sign, 1, 1), strict=True)
         )
         window = slice(frames.start, frames.stop)
@@ -206,19 +212,19 @@ class Search:
         guard = int((moves.radius * moves.stride).max())
         carried = np.full((2, nodes + 2 * guard), WALL, np.float32)
         self.check()
-        sweep(moves, volumes[0], volumes[1], carried, steps[frames.start, descent.KAPPA], volumes[1, :0])
+        traverse(moves, volumes[0], volumes[1], carried, steps[frames.start, descent.KAPPA], volumes[1, :0])
         self.check()
-        sweep(moves, volumes[0], volumes[2], carried, steps[frames.stop, descent.KAPPA], volumes[1])
+        traverse(moves, volumes[0], volumes[2], carried, steps[frames.stop, descent.KAPPA], volumes[1])
         return moves, volumes
 
     def _search_tile(
         self, sign: float, time: _Span, space: tuple[_Span, ...], stirred: np.ndarray
     ) -> tuple[Curves, np.ndarray]:
         """Return the tile's paths and the scores of their seeds."""
-        problem, frames = self.scene.problem, self._frames_to_sweep(time, space, stirred)
+        problem, frames = self.scene.problem, self._frames_to_traverse(time, space, stirred)
         if not frames:
             return Curves.empty(problem.frames, problem.dim), np.zeros(0, np.float32)
-        moves, volumes = self._sweep_tile(sign, frames, space)
+        moves, volumes = self._traverse_tile(sign, frames, space)
 
         def locate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """Return the frames and positions of flat indices, and which are in the tile's core."""
@@ -228,7 +234,7 @@ class Search:
             positions = np.empty((len(points), problem.dim))
             for axis in reversed(range(problem.dim)):
                 index, node = np.divmod(node, moves.stride[axis])
-                index += space[axis].swept.start
+                index += space[axis].traversed.start
                 owned &= (index >= space[axis].core.start) & (index < space[axis].core.stop)
                 positions[:, axis] = self.nodes[axis].take(index, mode="clip")
             return frame, positions, owned

@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfw.jit import strict_kernel
-from dpfw.oracles import lanes
-from dpfw.oracles.lanes import SPOT_LANES, fma, store, times, total
-from dpfw.oracles.lanes import load_spot as load
-from dpfw.oracles.lanes import spot_zeros as zeros
-from dpfw.solver.local.compiling import calling
+from dpfw.core.jit import strict_kernel
+from dpfw.core.lanes import SPOT_LANES, fma, store, times, total
+from dpfw.core.lanes import load_spot as load
+from dpfw.core.lanes import spot_zeros as zeros
 
 # The columns of a curve's sheet, after three for x, y and z.
 ROOT = 3  # r = √|h|
@@ -25,8 +23,6 @@ SHARPNESS = 12  # ‖∂φ/∂x_a‖² for each axis
 SLACK = 15  # of the step into this frame: 1 − cos u, or for constant masses |Δx|² / 2
 GRIP = 16  # of that step: sin u / u, or 1
 COLUMNS = 17
-
-_inner = calling(strict_kernel, lanes)
 
 
 class Canvas(NamedTuple):
@@ -52,7 +48,7 @@ def new_taps(canvas: Canvas) -> np.ndarray:
     return np.zeros((3, canvas.table.shape[1], 2, canvas.table.shape[4]), canvas.dual.dtype)
 
 
-@_inner
+@strict_kernel
 def _place(
     table: np.ndarray, taps: np.ndarray, axis: np.int64, size: int, half: int, x: float
 ) -> tuple[int, int]:
@@ -81,7 +77,7 @@ def _place(
     return start, count
 
 
-@_inner
+@strict_kernel
 def paint(canvas: Canvas, taps: np.ndarray, sheet: np.ndarray, begin: int, end: int, sign: float) -> None:
     """Add `sign` times the curve's spots to the prediction."""
     dual, weights, table, size, half = canvas
@@ -103,7 +99,7 @@ def paint(canvas: Canvas, taps: np.ndarray, sheet: np.ndarray, begin: int, end: 
                         at += pitch
 
 
-@_inner
+@strict_kernel
 def _measure_product(
     dual: np.ndarray, taps: np.ndarray, at: int, nx: int, ny: int, nz: int, row: np.ndarray
 ) -> None:
@@ -142,7 +138,7 @@ def _measure_product(
         row[column_index] *= norm
 
 
-@_inner
+@strict_kernel
 def _measure_any(
     dual: np.ndarray,
     weights: np.ndarray,
@@ -185,7 +181,7 @@ def _measure_any(
     row[SHARPNESS], row[SHARPNESS + 1], row[SHARPNESS + 2] = total(sharp_x), total(sharp_y), total(sharp_z)
 
 
-@_inner
+@strict_kernel
 def measure(
     canvas: Canvas, taps: np.ndarray, sheet: np.ndarray, begin: int, end: int, sign: float, painted: float
 ) -> None:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.oracles.mesh import Mesh, eta_on, shortest_paths
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Iterates, Run
+from dpfw.solver.oracles.graph import Mesh
+from dpfw.solver.oracles.mesh import eta_on, shortest_paths
 from dpfw.solver.paper.atoms import split_at_dark_frames, tidied
 from dpfw.solver.paper.line_search import frank_wolfe_step
 from dpfw.solver.paper.meshes import choose_meshes

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Run
 from dpfw.solver.paper.lbfgs import feature_size
 

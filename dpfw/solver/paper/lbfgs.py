@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.problem import Problem
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Run
 from dpfw.solver.speed_limit import clip_steps
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.fidelities import inner
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.fidelities import inner
+from dpfw.model.problem import Problem
 
 
 def frank_wolfe_step(problem: Problem, curves: Curves, atom: Curves) -> Curves:

@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.oracles.mesh import Mesh, eta_at
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Run
+from dpfw.solver.oracles.graph import Mesh
+from dpfw.solver.oracles.mesh import eta_at
+from dpfw.solver.paper.defaults import filled
 from dpfw.solver.paper.lbfgs import feature_size
 from dpfw.solver.paper.proposals import proposed_paths
-from dpfw.solver.paper.settings import filled
 
 _COARSEST = 16  # the first uniform mesh's N
 _STALLED = 1e-7  # an iteration with a smaller relative gain has left the energy unchanged

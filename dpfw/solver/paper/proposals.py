@@ -6,11 +6,11 @@ They are only proposals: the user's cost slides and judges them.
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.oracles import grid
-from dpfw.penalties import BenamouBrenier, Transport, WassersteinFisherRao
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.penalties import BenamouBrenier, Transport, WassersteinFisherRao
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Run
+from dpfw.solver.oracles import grid
 from dpfw.solver.paper.lbfgs import feature_size
 from dpfw.solver.paper.sliding import penalty_bends
 
@@ -43,7 +43,7 @@ def proposed_paths(problem: Problem, dual: np.ndarray, count: int, run: Run) -> 
 
 def _distinct_paths(costs: np.ndarray, steps: grid.Steps, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return the best paths (path, time) through the local minima of some frames, as flat nodes."""
-    forward, backward = grid.sweep(costs, steps)[0], grid.sweep(costs, steps, backward=True)[0]
+    forward, backward = grid.traverse(costs, steps)[0], grid.traverse(costs, steps, backward=True)[0]
     frames = rng.permutation(len(costs))[:_SEED_FRAMES]
     scores = forward[frames] + backward[frames] - costs[frames]
     row, node = np.nonzero(grid.local_minima(scores).reshape(len(frames), -1))

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from dpfw.curves import Curves
-from dpfw.problem import Problem
+from dpfw.core.curves import Curves
+from dpfw.model.problem import Problem
 from dpfw.solver.control import Run
 from dpfw.solver.paper.atoms import split_at_dark_frames
 from dpfw.solver.paper.lbfgs import Descent, feature_size

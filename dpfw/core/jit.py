@@ -1,0 +1,101 @@
+"""The one way that kernels are compiled."""
+
+import re
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Count = tuple[int, ...]
+"""A small number, passed as a tuple of that length. A kernel is compiled for each, and unrolls its loops."""
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (dpfw[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def fixed(number: int) -> Count:
+    return (0,) * number
+
+
+@cache
+def _source(module: str) -> tuple[bytes, set[str]]:
+    """Return the text of one of our modules, and the dotted names that it imports from the others."""
+    path = _ROOT.joinpath(*module.split("."))
+    files = [file for file in (path.with_suffix(".py"), path / "__init__.py") if file.is_file()]
+    text = files[0].read_bytes() if files else b""
+    imported = set()
+    for origin, names in _IMPORT.findall(text.decode()):
+        imported |= {origin, *(f"{origin}.{name}" for name in re.findall(r"\b[a-z]\w*", names))}
+    return text, imported
+
+
+@cache
+def _digest(module: str) -> str:
+    """Return a checksum of a module and of all that it imports from dpfw, directly or not."""
+    seen, waiting = set(), {module}
+    while waiting:
+        seen.add(name := waiting.pop())
+        waiting |= _source(name)[1] - seen
+    return f"{zlib.crc32(b''.join(_source(name)[0] for name in sorted(seen))):08x}"
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Machine code holds copies of its callees and constants, yet numba watches only the kernel's
+    # own file. It names the cache after the function, so the name carries all the sources.
+    function.__qualname__ += f"_{_digest(function.__module__)}"
+    # Serial kernels that release the GIL run on our own threads: numba's threading layers are
+    # unsafe under concurrent calls or after a fork. The C wrapper would only add compile time.
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, with IEEE arithmetic."""
+    # Said outright, or numba would take these from whichever caller came first.
+    return _compile(function, fastmath=False, forceinline=False)
+
+
+def vector_kernel(function: Function) -> Function:
+    """Like `kernel`, but free to reorder arithmetic. It must never meet a NaN or an infinity."""
+    return _compile(function, fastmath=True)
+
+
+def bare_kernel(function: Function) -> Function:
+    """A `vector_kernel` that allocates nothing, and so need not count references to its arrays."""
+    return _compile(function, fastmath=True, _nrt=False)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A `bare_kernel` that only other kernels call. With no wrapper for Python it compiles sooner.
+
+    It is always inlined. Otherwise a first run would call the callee as it was compiled alone, and
+    later runs the copy in the caller's cache, and the two can round differently.
+    """
+    return _compile(function, fastmath=True, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def strict_kernel(function: Function) -> Function:
+    """Like `inner_kernel`, for a large one that would be slow to compile if it were inlined.
+
+    Its arithmetic is not reordered, so all its copies round alike. It calls only its own kind.
+    """
+    harmless = {"nnan", "ninf", "nsz"}
+    return _compile(function, fastmath=harmless, _nrt=False, no_cpython_wrapper=True, forceinline=False)
+
+
+@contextmanager
+def running_clock() -> Iterator[Callable[[], float]]:
+    """Yield a clock in seconds from 0, which stands still while kernels are compiled or loaded."""
+    began, compiling = time.perf_counter(), event.TimingListener()
+    with event.install_listener("numba:compiler_lock", compiling):
+        yield lambda: time.perf_counter() - began - (compiling.duration if compiling.done else 0.0)

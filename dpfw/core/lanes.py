@@ -1,0 +1,198 @@
+"""Explicit vectors for kernels, as LLVM's portable vector type.
+
+numba vectorises only long, plain loops. A min-plus pass needs short loops over shifts that keep a
+block of nodes in registers, and a spot is only a few pixels wide. Nothing here checks bounds:
+arrays are C-contiguous, indexed flat, and padded by the caller.
+
+A vector has the precision of the array that it came from. In an operation on vectors, a plain
+number stands for itself in every lane.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending
+from numba.core import cgutils, types
+from numba.extending import models, register_model
+
+TILE = 8
+LANES = 32
+SPOT_LANES = 16  # about the width of a spot, in pixels
+intrinsic: Any = extending.intrinsic  # its annotations miss that callers leave out the first argument
+_FAST = ("nnan", "ninf", "nsz")
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+
+
+def _address(context: Any, builder: Any, array: Any, arguments: Any, lanes: _Lanes) -> Any:
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(lanes).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(picks))(picks))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, lanes: _Lanes) -> Any:
+    """Return a vector as it is, or a number in every lane."""
+    if given == lanes:
+        return value
+    number, empty = (
+        context.cast(builder, value, given, lanes.dtype),
+        context.get_value_type(lanes)(ir.Undefined),
+    )
+    return _shuffle(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * lanes.count)
+
+
+def _call(builder: Any, name: str, result: Any, *vectors: Any, flags: tuple[str, ...] = ()) -> Any:
+    """Call one of LLVM's intrinsics on vectors of one type."""
+    vector = vectors[0].type
+    shape = ir.FunctionType(result, [vector] * len(vectors))
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), vectors, fastmath=flags)
+
+
+def _loader(count: int) -> Any:
+    def typed(_: Any, array: Any, start: Any) -> Any:
+        lanes = _Lanes(array.dtype, count)
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, array, arguments, lanes), align=4)
+
+        return lanes(array, types.int64), emit
+
+    return intrinsic(typed)
+
+
+load = _loader(LANES)
+"""load(array, start) returns array.flat[start : start + LANES]."""
+
+load_tile = _loader(TILE)
+"""Like `load`, for TILE numbers."""
+
+load_spot = _loader(SPOT_LANES)
+"""Like `load`, for SPOT_LANES numbers."""
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, values: Any) -> Any:
+    """Write a vector to array.flat[start:]."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, array, arguments, values), align=4)
+
+    return types.void(array, types.int64, _Lanes(array.dtype, values.count)), emit
+
+
+@intrinsic
+def transpose_tile(
+    _: Any, source: Any, start: Any, pitch: Any, target: Any, at: Any, target_pitch: Any
+) -> Any:
+    """Copy TILE rows of TILE numbers, `pitch` apart from source.flat[start], to the target as columns."""
+    lanes = _Lanes(source.dtype, TILE)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def row(place: Any, index: int) -> Any:
+            array, first, step = place
+            offset = builder.add(first, builder.mul(step, step.type(index)))
+            return _address(context, builder, source, (array, offset), lanes)
+
+        rows, half = [builder.load(row(arguments[:3], k), align=4) for k in range(TILE)], TILE // 2
+        zips = [[side * half + k // 2 + k % 2 * TILE for k in range(TILE)] for side in (0, 1)]
+        for _ in range(TILE.bit_length() - 1):  # that many perfect shuffles transpose a square
+            rows = [
+                builder.shuffle_vector(rows[k], rows[k + half], ir.VectorType(ir.IntType(32), TILE)(picks))
+                for k in range(half)
+                for picks in zips
+            ]
+        for k, values in enumerate(rows):
+            builder.store(values, row(arguments[3:], k), align=4)
+
+    return types.void(source, types.int64, types.int64, source, types.int64, types.int64), emit
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    """Return LANES of float32, with this number in every one."""
+    lanes = _Lanes(types.float32, LANES)
+    return lanes(types.float32), lambda context, builder, signature, arguments: _widen(
+        context, builder, arguments[0], types.float32, lanes
+    )
+
+
+@intrinsic
+def spot_zeros(_: Any, array: Any) -> Any:
+    """Return SPOT_LANES zeros with the array's precision."""
+    lanes = _Lanes(array.dtype, SPOT_LANES)
+    return lanes(array), lambda context, *_: context.get_value_type(lanes)(None)
+
+
+def _typed_lanewise(operation: Callable[..., Any], *operands: Any) -> Any:
+    lanes = next(operand for operand in operands if isinstance(operand, _Lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return operation(builder, *(_widen(context, builder, value, given, lanes) for value, given in pairs))
+
+    return lanes(*operands), emit
+
+
+def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    """Return an operation on vectors that also takes two numbers of one type, so a formula serves both."""
+
+    def typed(_: Any, first: Any, second: Any) -> Any:
+        if isinstance(first, types.Float) and first == second:
+            return first(first, first), lambda context, builder, signature, pair: operation(builder, *pair)
+        return _typed_lanewise(operation, first, second)
+
+    return intrinsic(typed)
+
+
+@intrinsic
+def fma(_: Any, first: Any, second: Any, third: Any) -> Any:
+    """Return first × second + third, in one rounding where the processor can."""
+    return _typed_lanewise(
+        lambda builder, *vectors: _call(builder, "fmuladd", vectors[0].type, *vectors), first, second, third
+    )
+
+
+@intrinsic
+def total(_: Any, values: Any) -> Any:
+    """Return the sum of the lanes as a float64, added pairwise in a fixed order."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, width = arguments[0], values.count
+        while width := width // 2:
+            vector = builder.fadd(*(_shuffle(builder, vector, [*range(k, k + width)]) for k in (0, width)))
+        number = builder.extract_element(vector, ir.IntType(32)(0))
+        return context.cast(builder, number, values.dtype, types.float64)
+
+    return types.float64(values), emit
+
+
+def _across(name: str) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, f"vector.reduce.{name}", arguments[0].type.element, *arguments, flags=_FAST)
+
+    return intrinsic(lambda _, values: (values.dtype(values), emit))
+
+
+plus = _lanewise(lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
+minus = _lanewise(lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
+times = _lanewise(lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))
+over = _lanewise(lambda builder, a, b: builder.fdiv(a, b))
+lesser = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+greater = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+least, greatest = _across("fmin"), _across("fmax")

@@ -1,0 +1,168 @@
+"""A background that is smooth in space and changes slowly, apart from flicker of the whole frame."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import repeat
+
+import numpy as np
+
+from dpfw.core.threads import parallel_map
+from dpfw.estimation.noise import Noise
+from dpfw.spots.filters import Band, apply_bands, regression_band
+from dpfw.spots.points import spot_norm
+
+_MEMORY = 8.0  # frames over which the background's shape is averaged
+_LARGEST_CELL = 16
+_TOLERATED_ERROR = 0.4  # of the background under a spot, in standard deviations of one frame's noise
+_SCALE_RATIO = 1.5
+
+
+def _centres(size: int, count: int) -> np.ndarray:
+    """Return the centres of `count` equal cells over an axis of `size` pixels."""
+    return (np.arange(count) + 0.5) * size / count - 0.5
+
+
+@lru_cache(maxsize=64)
+def _averaging(size: int, sources: int, count: int) -> Band:
+    """Return the band from the values of `sources` cells to the means of `count` cells."""
+    fine, pitch = size / sources, size / count
+    return Band(
+        _centres(size, sources),
+        _centres(size, count),
+        pitch,
+        lambda distance: np.clip((pitch + fine) / 2 - np.abs(distance), 0, fine) / pitch,
+    )
+
+
+@lru_cache(maxsize=128)
+def _smoothing(size: int, count: int, targets: int, scale: float, degree: int) -> Band:
+    """Return the band from `count` cells to smooth values in `targets` cells."""
+    return regression_band(_centres(size, count), _centres(size, targets), scale, degree)
+
+
+class Cells:
+    """A coarse grid over a frame of shape (z, y, x), for a background of a given scale in x."""
+
+    def __init__(self, shape: tuple[int, ...], widths: np.ndarray, scale: float) -> None:
+        self.shape = shape
+        self._degree = 0 if scale >= flat_scale(shape) else 2
+        self._scales = [float(scale * _on_ladder(stretch)) for stretch in widths[::-1] / widths[0]]
+        self.counts = tuple(
+            -(-size // int(max(1, min(along / 1.2, size / 8, _LARGEST_CELL))))
+            for size, along in zip(shape, self._scales, strict=True)
+        )
+
+    def _averaging(self, sources: tuple[int, ...]) -> list[Band]:
+        return list(map(_averaging, self.shape, sources, self.counts))
+
+    def _smoothing(self, targets: tuple[int, ...]) -> list[Band]:
+        return list(map(_smoothing, self.shape, self.counts, targets, self._scales, repeat(self._degree)))
+
+    def means(self, stack: np.ndarray) -> np.ndarray:
+        """Return the cells' means of pixels, or of a finer grid's cells."""
+        return apply_bands(stack, self._averaging(stack.shape[1:]))
+
+    def smooth(self, cells: np.ndarray, targets: tuple[int, ...] | None = None) -> np.ndarray:
+        """Return smooth values in these cells, or in those of a grid with `targets` along each axis."""
+        return apply_bands(cells, self._smoothing(targets or self.counts))
+
+    def noise_gain(self) -> np.ndarray:
+        """Return (z, y, x) the standard deviation in smooth cells of independent unit noise in pixels."""
+        bands = zip(self._averaging(self.shape), self._smoothing(self.counts), strict=True)
+        z, y, x = (mean.noise_gain() * smooth.noise_gain() for mean, smooth in bands)
+        return z[:, None, None] * y[:, None] * x
+
+
+def _on_ladder(value: float) -> float:
+    """Round to a quarter of an octave, so that an estimate that barely moves reuses its filters."""
+    return float(2 ** (np.round(4 * np.log2(value)) / 4))
+
+
+@dataclass(frozen=True)
+class Background:
+    """The background of every frame, held as cells (frame, z, y, x) that are not yet smoothed in space."""
+
+    grid: Cells
+    cells: np.ndarray
+
+    def levels(self, frames: np.ndarray | slice) -> np.ndarray:
+        return self.grid.smooth(self.cells[frames], self.grid.shape)
+
+    @cached_property
+    def _smooth(self) -> np.ndarray:
+        return self.grid.smooth(self.cells)
+
+    def at(self, frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Return the level at positions (point, axis), interpolated between cells."""
+        smooth = self._smooth
+        corners = [(frames * smooth[0].size, np.ones(len(frames)))]
+        for axis in range(positions.shape[1]):
+            count, stride = smooth.shape[3 - axis], int(np.prod(smooth.shape[4 - axis :]))
+            if count > 1:
+                place = (positions[:, axis] + 0.5) * count / self.grid.shape[2 - axis] - 0.5
+                low = np.clip(place, 0, count - 2).astype(np.int64)
+                sides = (low * stride, 1 - (place - low)), ((low + 1) * stride, place - low)
+                corners = [(index + shift, share * part) for index, share in corners for shift, part in sides]
+        return np.sum([smooth.ravel()[index] * share for index, share in corners], axis=0)
+
+
+def flat_scale(shape: tuple[int, ...]) -> float:
+    """Return the scale from which on the background is the same all over a frame."""
+    return 2.0 * max(shape)
+
+
+def finest_scale(shape: tuple[int, ...], widths: np.ndarray) -> float:
+    """Return the least scale at which a background can still be told from a spot that stays put."""
+    scale = _on_ladder(widths[0] * (2.5 if shape[1] > 1 else 5.0))
+    return scale if 4 * scale < max(shape) else flat_scale(shape)
+
+
+def flicker(cells: np.ndarray, grid: Cells) -> np.ndarray:
+    """Return what each frame adds to the mean background by a change of offset and of illumination."""
+    mean = cells.mean(axis=0, keepdims=True)
+    change = (cells - mean).reshape(len(cells), -1)
+    pattern = grid.smooth(mean).ravel()
+    pattern = (pattern - pattern.mean()) / (pattern.std() + 1e-4)
+    few = slice(None, None, len(pattern) // 2000 | 1)
+    change, basis = change[:, few], np.stack([np.ones_like(pattern), pattern])
+    fitted = np.stack([np.median(change, axis=1), np.zeros(len(cells))], axis=1)
+    for _ in range(4):  # Huber's regression, so that spots that come and go have little say
+        misfit = change - fitted @ basis[:, few]
+        spread = 1.48 * np.median(np.abs(misfit), axis=1, keepdims=True)
+        fitted += np.clip(misfit, -2 * spread, 2 * spread) @ basis[:, few].T / change.shape[1]
+    chance = 3 * spread / np.sqrt(change.shape[1])
+    fitted *= np.maximum(1 - (chance / (np.abs(fitted) + 1e-12)) ** 2, 0)
+    return (fitted @ basis).astype(np.float32).reshape(cells.shape)
+
+
+def time_band(frames: np.ndarray, targets: np.ndarray) -> Band:
+    """Return the smoothing from these frames to the target frames."""
+    spacing = (targets[-1] - targets[0]) / len(frames)
+    return regression_band(frames.astype(np.float64), targets.astype(np.float64), max(_MEMORY, spacing), 1)
+
+
+def choose_scale(
+    cells: np.ndarray, averaging: float, shape: tuple[int, ...], widths: np.ndarray, noise: Noise
+) -> float:
+    """Return the largest scale that follows the background, given in cells of the finest grid.
+
+    Faint spots only add light, so a scale is too large once it leaves hollows. `averaging` is the
+    share of one frame's noise that is left in the cells.
+    """
+    finest, flat = finest_scale(shape, widths), flat_scale(shape)
+    grid = Cells(shape, widths, finest)
+    cells = cells[:: max(1, len(cells) // 6)]
+    detail = grid.smooth(cells)
+    norm = spot_norm(widths, np.array(shape[::-1]))
+    tolerance = noise.deviation(detail) * (_TOLERATED_ERROR * norm + 2.5 * averaging * grid.noise_gain())
+    ceiling, scales = detail + tolerance, [finest]
+    while scales[-1] < flat:
+        scales.append(scales[-1] * _SCALE_RATIO if scales[-1] < flat / 6 else flat)
+
+    def leaves_hollows(scale: float) -> bool:
+        coarse = Cells(shape, widths, scale)
+        return bool(np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling) > 0.02)
+
+    failed = parallel_map(leaves_hollows, scales[1:])
+    # One step short of the last that held, which may only just have.
+    return scales[max(failed.index(True) - 1, 0)] if any(failed) else flat

@@ -1,0 +1,114 @@
+"""A movie in a form that does not depend on its camera's units."""
+
+import numpy as np
+
+from dpfw.core.errors import InputError
+from dpfw.estimation import defects
+from dpfw.spots.batches import map_batches
+from dpfw.spots.filters import blur
+
+
+class Footage:
+    """A movie whose levels run from 0 to 1, with bright spots, always indexed (frame, z, y, x).
+
+    Attributes:
+        counts: the movie as it was given, apart from repaired pixels.
+        dim: the number of space axes that it came with.
+        origin, scale: counts = origin + scale × level. The scale is negative for dark spots.
+        missing: a mask of the pixels that are NaN, have no weight or are padding, or None.
+        blank: a mask of the frames in which all pixels are equal.
+        live: indices of the other frames.
+        padded: whether the lowest value was found to be padding.
+        hot, struck: how many pixels were repaired in every frame, and in single frames.
+    """
+
+    def __init__(self, movie: np.ndarray, invert: bool, weights: np.ndarray | None, repair: bool) -> None:
+        if not 2 <= movie.ndim <= 4:
+            raise InputError(
+                f"a movie has the axes (time, [z,] [y,] x), but the data's shape is {movie.shape}"
+            )
+        self.dim = movie.ndim - 1
+        self.shape = (1,) * (3 - self.dim) + movie.shape[1:]
+        self.pixels = int(np.prod(self.shape))
+        self.counts = np.ascontiguousarray(movie).reshape(len(movie), *self.shape)
+        self.missing = self._find_missing(weights)
+        low, high = self._survey_range()
+        self.padded = repair and len(self.live) > 0 and defects.is_padded(self.counts, self.live, low)
+        if self.padded:
+            self.missing = (self.counts == low) | (False if self.missing is None else self.missing)
+        hot, struck = defects.spikes(self.counts, self.live if repair else self.live[:0])
+        self.hot, self.struck = len(hot), len(struck)
+        if self.hot or self.struck:
+            self.counts = defects.repaired(self.counts, hot, struck)
+            self.missing = self._find_missing(None if self.missing is None else ~self.missing)
+        if self.padded or self.hot or self.struck:
+            low, high = self._survey_range()
+        self.origin = high if invert else low
+        self.scale = (high - low or 1.0) * (-1 if invert else 1)
+
+    def _survey_range(self) -> tuple[float, float]:
+        """Tell the live frames from the blank ones, and return the lowest and highest count."""
+
+        def extremes(run: slice) -> np.ndarray:
+            known = self.counts[run]
+            known = known if self.missing is None else np.where(self.missing[run], np.nan, known)
+            return np.array([way.reduce(known, axis=(1, 2, 3)) for way in (np.fmin, np.fmax)], np.float64)
+
+        lows, highs = np.hstack(map_batches(extremes, len(self), self.pixels // 8 + 1))
+        self.blank = ~(highs > lows)
+        self.live = np.flatnonzero(~self.blank)
+        spanned = self.live if len(self.live) else np.flatnonzero(highs == lows)
+        if not len(spanned):
+            raise InputError("every measurement is NaN or has the weight 0")
+        return float(lows[spanned].min()), float(highs[spanned].max())
+
+    def _find_missing(self, weights: np.ndarray | None) -> np.ndarray | None:
+        missing = np.isnan(self.counts) if self.counts.dtype.kind == "f" else None
+        if weights is not None:
+            unweighted = ~(weights.reshape(self.counts.shape) > 0)
+            missing = unweighted if missing is None else missing | unweighted
+        return missing if missing is not None and missing.any() else None
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """(3,) the number of pixels along x, y and z."""
+        return np.array(self.shape[::-1])
+
+    def level_of(self, counts: float) -> float:
+        return (counts - self.origin) / self.scale
+
+    def levels(self, frames: np.ndarray | slice) -> np.ndarray:
+        """Return these frames as float32, with missing pixels filled in from their surroundings."""
+        # Double precision first, so that a rescaled movie rounds to the same levels.
+        exact = np.subtract(self.counts[frames], self.origin, dtype=np.float64)
+        stack = np.multiply(exact, 1 / self.scale, out=np.empty(exact.shape, np.float32), casting="same_kind")
+        return stack if self.missing is None else _filled(stack, self.missing[frames])
+
+    def stack(self, frames: np.ndarray) -> np.ndarray:
+        """Return `levels` of many frames."""
+        return np.concatenate(map_batches(lambda run: self.levels(frames[run]), len(frames), self.pixels))
+
+    def sample(self, pixels: int) -> np.ndarray:
+        """Return live frames that hold about this many pixels, in three runs spread over the movie."""
+        run = max(2, pixels // (3 * self.pixels))
+        if 3 * run >= len(self.live):
+            return self.live
+        starts = (len(self.live) - run) * np.array([1, 3, 5]) // 6
+        return self.live[np.unique(starts[:, None] + np.arange(run))]
+
+
+def _filled(stack: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    stack[missing] = 0
+    known, present = stack.copy(), (~missing).astype(np.float32)
+    holes = missing & ~missing.all(axis=(1, 2, 3), keepdims=True)
+    width = 1.0
+    while holes.any():
+        support = blur(present, np.full(3, width))
+        reached = holes & (support > (0.2 if width < max(stack.shape[1:]) else 0))
+        stack[reached] = blur(known, np.full(3, width))[reached] / support[reached]
+        holes &= ~reached
+        width *= 3
+    return stack

@@ -1,0 +1,1 @@
+"""How good a result is, and how far from a truth."""

@@ -1,0 +1,141 @@
+"""How good a result is: its energy, its certified gap, and its distance from a truth."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError, notices
+from dpfw.core.threads import limit_threads
+from dpfw.io.result_file import data_of
+from dpfw.pipeline.assembly import SPOT_KINDS, assemble
+from dpfw.pipeline.result import Result, load
+
+RELATIVE_GATE = 0.1  # of the domain's width, where the data is not a movie
+_WINDOWED = "the result was joined from windows, so it is not one global optimum"
+
+
+def evaluate(result: Result | str | Path, truth: str | Path | None = None) -> dict[str, Any]:
+    """Return what `dpfw evaluate --json` prints.
+
+    Args:
+        result: a result, or its file.
+        truth: a CSV, ISBI XML or HDF5 file of true curves. By default the data's own truth, if any.
+
+    Returns:
+        `energy`, `fidelity`, `penalty`, `relative_residual`, `lower_bound`, `relative_gap`,
+        `no_bound_reason`, `curves`, `tracks`, `iterations`, `seconds`, `stop_reason` and `truth`.
+        What cannot be had is None.
+
+    Raises:
+        InputError: a file cannot be read, or the truth does not fit the result.
+    """
+    if not isinstance(result, Result):
+        result = load(result)
+    data, obstacle = data_at_hand(result)
+    true_curves = truth_for(result, data, truth)
+    with limit_threads(None):
+        report = _optimality(result, data, _WINDOWED if result.windowed else obstacle)
+        return report | {
+            "curves": len(result.curves),
+            "tracks": None if result.tracks is None else len(result.tracks),
+            "iterations": max(len(result.history.energy) - 1, 0),
+            "seconds": float(result.history.seconds.max(initial=0)),
+            "stop_reason": result.stop_reason,
+            "truth": None if true_curves is None else _errors(result, true_curves),
+        }
+
+
+def data_at_hand(result: Result) -> tuple[Dataset | None, str | None]:
+    """Return the result's data, or else None and why."""
+    try:
+        return data_of(result, lazy=True), None
+    except InputError as error:
+        return None, str(error)
+
+
+def truth_for(result: Result, data: Dataset | None, path: str | Path | None) -> Curves | None:
+    """Return the truth in the file, or else the data's own."""
+    if path is None:
+        return None if data is None else data.truth
+    if not isinstance(path, str | Path):
+        raise InputError(f"truth must be the name of a CSV, XML or HDF5 file, not a {type(path).__name__}")
+    from dpfw.io.truth import read_truth
+
+    return read_truth(path, len(result.time), result.curves.dim, result.config.data)
+
+
+def _optimality(result: Result, data: Dataset | None, obstacle: str | None) -> dict[str, Any]:
+    """Return the energy and its bound: computed afresh if the problem can be posed, else as stored."""
+    from dpfw.pipeline import job
+    from dpfw.solver import certificate
+
+    energy, figures = float(result.energy), dict(result.figures)
+    bound = figures.get("lower_bound")
+    if data is not None and obstacle is None:
+        try:
+            model = assemble(data, result.config)
+        except InputError as error:
+            obstacle = str(error)
+        else:
+            curves = model.from_stored(result.curves)
+            figures = job.figures(model.problem, curves)
+            energy = figures["fidelity"] + figures["penalty"]
+            if not np.isclose(energy, result.energy, rtol=1e-6, atol=0):
+                notices.warning(
+                    f"the result states an energy of {result.energy:.10g}, but its curves give {energy:.10g}"
+                )
+                bound = None
+            found = certificate.lower_bound(model.problem, curves)
+            bound = max((value for value in (bound, found.value) if value is not None), default=None)
+            obstacle = found.reason
+    return {
+        "energy": energy,
+        **{name: _number(figures.get(name)) for name in ("fidelity", "penalty", "relative_residual")},
+        "lower_bound": _number(bound),
+        "relative_gap": None if bound is None else float((energy - bound) / energy if energy else 0),
+        "no_bound_reason": obstacle if bound is None else None,
+    }
+
+
+def _number(value: float | None) -> float | None:
+    """JSON has no NaN."""
+    return float(value) if value is not None and np.isfinite(value) else None
+
+
+def _errors(result: Result, truth: Curves) -> dict[str, Any]:
+    """Compare what a user gets, a movie's tracks or else the curves, with the truth."""
+    from dpfw.evaluation.isbi import GATE, isbi_measures
+    from dpfw.evaluation.transport import flat_distances, match
+
+    found = result.curves if result.tracks is None else result.tracks
+    gate = GATE if result.config.operator.kind in SPOT_KINDS else RELATIVE_GATE * _domain_width(result, truth)
+    weighed = not np.isnan(truth.masses).any()
+    if not weighed:
+        truth, found = (replace(each, masses=(each.masses != 0).astype(float)) for each in (truth, found))
+    matching = match(truth, found, gate)
+    flat = flat_distances(truth, found) if weighed else None
+    moved, total = matching.moved.sum(), np.abs(truth.masses).sum()
+    missed, spurious = matching.missed.sum(), matching.spurious.sum()
+    shares = {"mass_error": missed + spurious, "missed_mass": missed, "spurious_mass": spurious}
+    return {
+        "compared": "curves" if result.tracks is None else "tracks",
+        "sources": len(truth),
+        "gate": gate,
+        "first_frame": result.config.data.origin(found.dim)[0],
+        "flat_distance": None if flat is None else float(flat.mean()),
+        "flat_distance_per_frame": None if flat is None else flat.tolist(),
+        "position_error": float(np.sqrt(matching.squared_distance.sum() / moved)) if moved else None,
+        **{name: float(mass / total) if weighed and total else None for name, mass in shares.items()},
+        **isbi_measures(truth, found, gate),
+    }
+
+
+def _domain_width(result: Result, truth: Curves) -> float:
+    """Return 1 for the unit cube. A file does not hold a user's domain, so there take the truth's extent."""
+    if result.config.operator.kind == "fourier" or not len(truth):
+        return 1.0
+    return float(np.ptp(truth.positions[truth.masses != 0], axis=0).max()) or 1.0

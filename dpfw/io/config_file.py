@@ -1,0 +1,34 @@
+"""Config files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from dpfw.config.data import STREAM
+from dpfw.config.parsing import overridden_config
+from dpfw.config.schema import Config
+from dpfw.core import limits
+from dpfw.io.sources import format_of
+from dpfw.io.text import read_text
+
+_DATA_SUFFIXES = {".h5", ".hdf5", ".hdf", ".nc", ".tif", ".tiff", ".btf", ".npy", ".npz", ".mat"}
+
+
+def is_config(path: str | Path) -> bool:
+    """Tell a config from a data file: by its suffix, or failing that by its first bytes."""
+    path = Path(path)
+    if str(path) == STREAM or os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on overlong names)
+        return False
+    if path.suffix.lower() in {".yaml", ".yml"}:
+        return True
+    if path.suffix.lower() in _DATA_SUFFIXES:
+        return False
+    if not os.path.isfile(path):  # noqa: PTH113
+        return True
+    return format_of(path) == "text"
+
+
+def load_config(path: str | Path | None, overrides: Sequence[str] = ()) -> Config:
+    """Read a config file, if there is one, and apply KEY=VALUE overrides."""
+    text = "" if path is None else read_text(Path(path), limits.CONFIG_BYTES)
+    return overridden_config(text, path, overrides)

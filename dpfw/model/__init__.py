@@ -1,0 +1,1 @@
+"""The energy: operators, fidelities and penalties, and how users add their own."""

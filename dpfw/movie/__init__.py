@@ -1,1 +1,0 @@
-"""From a movie to a problem, and from its curves to tracks."""

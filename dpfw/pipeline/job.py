@@ -1,0 +1,124 @@
+"""One reconstruction, from data and a config to a result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dpfw.config.schema import Config
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError, notices
+from dpfw.core.history import History
+from dpfw.core.stopping import StopRequest
+from dpfw.core.threads import limit_threads
+from dpfw.io.reading import fingerprint, read_whole
+from dpfw.model.fidelities import Poisson, Quadratic, squared_distance
+from dpfw.model.problem import Problem
+from dpfw.pipeline.assembly import Model, assemble
+from dpfw.pipeline.parts import solver_settings
+from dpfw.pipeline.result import Result
+from dpfw.solver.control import Settings
+from dpfw.solver.loop import State, filled_settings, solve
+from dpfw.solver.warm_start import admissible
+
+Observer = Callable[[State, Callable[[], Result]], None]
+"""Called after each iteration, with a function that builds the result so far."""
+
+
+def run(
+    data: Dataset,
+    config: Config,
+    *,
+    start: Result | None = None,
+    resume: bool = False,
+    observe: Observer | None = None,
+    stop: StopRequest | None = None,
+) -> Result:
+    """Read, estimate, solve, track. `start` gives the first curves; `resume` continues its history too."""
+    with limit_threads(None):
+        data = read_whole(data)
+        data_fingerprint = fingerprint(data)
+        if resume and start is not None and start.data_fingerprint != data_fingerprint:
+            raise InputError("cannot resume: the data has changed since the result was written")
+
+        model = assemble(data, config)  # estimates whatever the config leaves open
+        settings = filled_settings(model.problem, solver_settings(model.config))
+        result_of = partial(_result, data, data_fingerprint, model, settings)
+
+        def report(state: State) -> None:
+            if observe is not None:
+                observe(state, partial(result_of, state))
+
+        state = solve(model.problem, settings, *_starting_point(model, start, resume), report, stop)
+
+        result = replace(result_of(state), tracks=model.tracks(state.curves))
+        _hint_if_empty(result)
+        return result
+
+
+def _result(data: Dataset, data_fingerprint: str, model: Model, settings: Settings, state: State) -> Result:
+    bound = {} if state.lower_bound is None else {"lower_bound": state.lower_bound}
+    return Result(
+        time=data.time,
+        energy=state.energy,
+        stop_reason=state.stop_reason,
+        history=state.history,
+        curves=model.to_stored(state.curves),
+        config=model.config.filled("solver", **vars(settings)),
+        figures=figures(model.problem, state.curves, state.energy) | bound,
+        data=data,
+        data_fingerprint=data_fingerprint,
+        calibration=data.calibration,
+    )
+
+
+def _hint_if_empty(result: Result) -> None:
+    if result.stop_reason != "converged" or not result.energy:
+        return
+    if result.tracks is not None and not len(result.tracks):
+        notices.info(
+            "found no tracks: dark spots need data.invert=true, and faint ones a higher movie.sensitivity"
+        )
+    elif not len(result.curves):
+        notices.info(
+            "no source is worth its price: lower penalty.alpha and penalty.beta to find fainter ones"
+        )
+
+
+def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[Curves | None, History | None]:
+    if start is None:
+        return None, None
+    problem = model.problem
+    if (start.curves.frames, start.curves.dim) != (problem.frames, problem.dim):
+        raise InputError(
+            f"cannot start from a result of {start.curves.frames} frames in {start.curves.dim}-D: "
+            f"the data has {problem.frames} frames in {problem.dim}-D"
+        )
+    curves = admissible(problem, model.from_stored(start.curves))
+    if not resume:
+        return curves, None
+    # A history spliced from two different energies would mean nothing.
+    if not np.isclose(problem.energy(curves), start.energy, rtol=1e-6, atol=0):
+        raise InputError(
+            "cannot resume: the settings define another energy than the result's; "
+            "use it as a starting point (--start) instead"
+        )
+    return curves, start.history
+
+
+def figures(problem: Problem, curves: Curves, energy: float | None = None) -> dict[str, float]:
+    """Return the energy's two parts and the relative residual. A known `energy` can spare a prediction."""
+    fidelity, penalty = problem.fidelity, float(problem.prices(curves).sum())
+    if energy is not None and type(fidelity) is Quadratic and np.isscalar(fidelity.weights):
+        misfit = residual = max(energy - penalty, 0.0)
+        size = problem.misfit_of_nothing
+    else:
+        prediction, signal = problem.predict(curves), problem.data
+        if isinstance(fidelity, Poisson):  # its data includes a background that the prediction leaves out
+            signal = problem.masked(signal - fidelity.background)
+        misfit, residual = problem.misfit(prediction), squared_distance(prediction, signal)
+        size = squared_distance(signal, np.broadcast_to(0.0, signal.shape))
+    relative = float(np.sqrt(residual / size)) if size else 0.0
+    return {"fidelity": misfit, "penalty": penalty, "relative_residual": relative}

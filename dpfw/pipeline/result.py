@@ -1,0 +1,63 @@
+"""The outcome of a reconstruction."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dpfw.io import result_file
+from dpfw.io.record import Record
+from dpfw.io.tables import columns, exported_tracks, napari_array
+from dpfw.model.geodesics import interpolate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result(Record):
+    """Curves, their energy and how the run went. Made by `reconstruct` and `load`.
+
+    The public attributes are these, with the properties and methods below.
+
+    Attributes:
+        time: (time,) the frames' times.
+        energy: the energy of the curves.
+        stop_reason: why the run ended.
+        history: `energy`, `seconds` and `curves`, each (iteration,).
+    """
+
+    def __repr__(self) -> str:
+        return f"<Result: {len(self.curves)} curves, energy {self.energy:.10g}, {self.stop_reason}>"
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(curve, time, axis), with the axes in the order x, y, z; NaN where the mass is 0."""
+        return self.curves.dense_positions()
+
+    @property
+    def masses(self) -> np.ndarray:
+        """(curve, time)."""
+        return self.curves.dense_masses()
+
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return positions (curve, len(times), axis) and masses (curve, len(times)) on the geodesics."""
+        return interpolate(self.curves, self.time, times, self.config.penalty.kind, self.config.penalty.delta)
+
+    def table(self) -> "pd.DataFrame":
+        """Return the tracks with the columns frame, particle, x[, y[, z]], mass."""
+        import pandas as pd
+
+        return pd.DataFrame(columns(exported_tracks(self)))
+
+    def napari_tracks(self) -> np.ndarray:
+        """Return the rows (particle, frame, [z,] y, x) that napari's Tracks layer takes."""
+        return napari_array(exported_tracks(self))
+
+    def save(self, path: str | Path) -> None:
+        """Write an HDF5 result file, atomically."""
+        result_file.save(self, path)
+
+
+def load(path: str | Path) -> Result:
+    """Read a result file; "-" is standard input."""
+    return Result(**vars(result_file.read(path)))

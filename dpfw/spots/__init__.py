@@ -1,0 +1,1 @@
+"""Filtering frames and fitting spots in them, which estimation and tracking share."""

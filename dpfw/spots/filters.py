@@ -1,0 +1,122 @@
+"""Separable linear filters on stacks of frames, (frame, z, y, x) float32."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+_BLOCK = 48  # outputs per matrix product: small enough to stay near the band, large enough for BLAS
+
+
+class Band:
+    """A banded matrix from values at `sources` to values at `targets`, both sorted coordinates.
+
+    `weigh` turns a block of distances (target, source) into the matrix's entries. Sources beyond
+    `reach` get none, so the cost is linear in the length of the axis.
+    """
+
+    def __init__(
+        self,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        reach: float,
+        weigh: Callable[[np.ndarray], np.ndarray],
+    ) -> None:
+        self.size = len(targets)
+        self.blocks = []
+        for start in range(0, self.size, _BLOCK):
+            here = targets[start : start + _BLOCK]
+            low, high = np.searchsorted(sources, [here[0] - reach, here[-1] + reach + 1e-9])
+            matrix = weigh(sources[low:high] - here[:, None])
+            matrix[np.abs(matrix) < 1e-9] = 0  # subnormal products are slow
+            self.blocks.append((slice(start, start + _BLOCK), slice(low, high), matrix.astype(np.float32)))
+
+    def apply(self, array: np.ndarray, axis: int) -> np.ndarray:
+        shape = array.shape
+        lines = array.reshape(int(np.prod(shape[:axis])), shape[axis], -1)
+        result = np.empty((len(lines), self.size, lines.shape[2]), np.float32)
+        for rows, columns, matrix in self.blocks:
+            if lines.shape[2] == 1:
+                np.matmul(lines[:, columns, 0], matrix.T, out=result[:, rows, 0])
+            else:
+                np.matmul(matrix, lines[:, columns], out=result[:, rows])
+        return result.reshape(*shape[:axis], self.size, *shape[axis + 1 :])
+
+    def noise_gain(self) -> np.ndarray:
+        """Return (target,) the standard deviation that independent unit noise gets."""
+        return np.concatenate([np.linalg.norm(matrix, axis=1) for _, _, matrix in self.blocks])
+
+
+def apply_bands(stack: np.ndarray, bands: Sequence[Band]) -> np.ndarray:
+    """Apply one band along each of z, y and x."""
+    shrinking = bands[2].size < stack.shape[3]
+    for axis in (1, 2, 3) if shrinking else (3, 2, 1):
+        if stack.shape[axis] > 1 or bands[axis - 1].size > 1:
+            stack = bands[axis - 1].apply(stack, axis)
+    return stack
+
+
+def regression_band(sources: np.ndarray, targets: np.ndarray, scale: float, degree: int) -> Band:
+    """Smooth by fitting a polynomial under a Gaussian window, which stays unbiased at the ends."""
+
+    def weigh(distance: np.ndarray) -> np.ndarray:
+        u = distance / scale
+        window = np.exp(-(u**2 - (u**2).min(axis=1, keepdims=True)) / 2)
+        terms = [window]
+        for _ in range(2 * degree):
+            terms.append(terms[-1] * u)
+        moments, powers = np.stack([term.sum(axis=1) for term in terms], axis=1), np.arange(degree + 1)
+        # The ridge lowers the degree where too few sources are near.
+        ridge = np.diag([0, 1e-4, 1e-4][: degree + 1]) * moments[:, :1, None]
+        factors = np.linalg.inv(moments[:, powers[:, None] + powers] + ridge)[:, 0]
+        return np.asarray(sum(factors[:, power, None] * terms[power] for power in powers))
+
+    widest_gap = np.diff(np.r_[min(targets[0], sources[0]), sources, max(targets[-1], sources[-1])]).max()
+    return Band(sources, targets, max(4 * scale, widest_gap), weigh)
+
+
+@lru_cache(maxsize=64)
+def _gaussian_band(size: int, width: float, norm: int) -> Band:
+    def weigh(distance: np.ndarray) -> np.ndarray:
+        bell = np.exp(-((distance / width) ** 2) / 2)
+        return bell / np.linalg.norm(bell, norm, axis=1, keepdims=True)
+
+    pixels = np.arange(size, dtype=np.float64)
+    return Band(pixels, pixels, 3.5 * width, weigh)
+
+
+def _gaussian_filter(stack: np.ndarray, widths: np.ndarray, norm: int) -> np.ndarray:
+    bands = [
+        _gaussian_band(size, float(width), norm)
+        for size, width in zip(stack.shape[1:], widths[::-1], strict=True)
+    ]
+    return apply_bands(stack, bands)
+
+
+def matched_filter(stack: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Correlate with a Gaussian of widths (x, y, z). Independent noise keeps its standard deviation."""
+    return _gaussian_filter(stack, widths, 2)
+
+
+def blur(stack: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Average under a Gaussian of widths (x, y, z)."""
+    return _gaussian_filter(stack, widths, 1)
+
+
+def peaks(stack: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
+    """Return the indices (frame, z, y, x) of each frame's local maxima above the threshold."""
+    values = stack.ravel()
+    found = np.flatnonzero(values > threshold)
+    strides = [int(np.prod(stack.shape[axis + 1 :])) for axis in (1, 2, 3)]
+    moves = product(*[(0, -1, 1) if size > 1 else (0,) for size in stack.shape[1:]])
+    for move in list(moves)[1:]:
+        inside = np.ones(len(found), bool)
+        for step, stride, size in zip(move, strides, stack.shape[1:], strict=True):
+            if step:
+                inside &= found // stride % size != (0 if step < 0 else size - 1)
+        shift = int(np.dot(move, strides))
+        beside = values[found + shift * inside]
+        # Of two equal neighbours, only the first is a peak.
+        found = found[~inside | (values[found] > beside if shift < 0 else values[found] >= beside)]
+    return np.unravel_index(found, stack.shape)
