@@ -42,7 +42,8 @@ def refine_evenly(
             problem, _costs(problem, dual, mesh, sags, check), mesh, attainable, error, check
         )
         bound = max(bound, found)
-        attainable = min(ceiling, bound / 2 + error)
+        # For bb a traversal gives the mesh's own best; for wfr the shift may have retreated well past it.
+        attainable = min(ceiling, bound + 2 * error if problem.penalty.balanced else bound / 2 + error)
         work += _nodes(mesh) * problem.frames * traversals
         mesh = [np.linspace(axis[0], axis[-1], 2 * len(axis) - 1) for axis in mesh]
         yield Progress(bound, attainable, work + _nodes(mesh) * problem.frames * _USUAL_TRAVERSALS)
