@@ -32,7 +32,7 @@ $(DEV_ENV): $(ENV)
 demo: $(ENV)
 	@mkdir -p out
 	$(DPFW) simulate configs/three-wfr.yaml -o out/demo.h5
-	$(DPFW) reconstruct configs/three-wfr.yaml --data out/demo.h5 -o out/demo.result.h5
+	$(DPFW) reconstruct out/demo.h5 --set operator.window=0.1 -o out/demo.result.h5
 	$(DPFW) evaluate out/demo.result.h5
 	$(DPFW) plot out/demo.result.h5 -o out/demo.png
 

@@ -32,10 +32,13 @@ def reconstruct(
     penalty: Keys | StepCost | None = None,
     solver: Keys | None = None,
     movie: Keys | None = None,
+    tracks: bool | None = None,
     start: Result | None = None,
     threads: int | None = None,
 ) -> Result:
-    """Find the curves (x_i, h_i) that minimise F(Σ_i h_ij φ_j(x_ij)) + Σ_i Σ_j step_j.
+    """Find the curves (x_i, h_i) that minimise F(Σ_i h_ij φ_j(x_ij)) + Σ_i Σ_j step_j, and from them tracks.
+
+    Whatever the sections leave open is estimated from the data.
 
     Args:
         measurements: (time, sample), or a movie (time, [z,] [y,] x). NaN marks a missing sample.
@@ -46,6 +49,7 @@ def reconstruct(
         operator, fidelity, penalty: the keys of that config section, or an object of your own.
             To give keys as well, put the object under `kind`: {"kind": cost, "max_speed": 2}.
         solver, movie: the keys of that config section.
+        tracks: whether to make tracks. By default yes, unless the data is not a movie and α and β are given.
         start: a result whose curves are the starting point.
         threads: the most threads to use; by default one per core.
 
@@ -67,7 +71,7 @@ def reconstruct(
             objects[name], sections[name]["kind"] = kind, CUSTOM
         elif not isinstance(kind, str | None):
             raise InputError(f"{name} must be a dict of keys or an instance of dpfw.{base.__name__}")
-    config = config_from_mapping(sections | {"data": {"invert": invert}})
+    config = config_from_mapping(sections | {"data": {"invert": invert}, "tracks": tracks})
     for name, instance in objects.items():
         getattr(config, name)._instance = instance
     with limit_threads(threads):

@@ -20,7 +20,12 @@ from dpfw.pipeline.parts import solver_settings
 from dpfw.solver.loop import solve
 from dpfw.solver.warm_start import admissible
 
-SETTLED = ("converged", "tolerance", "stalled")  # a resumed run has nothing to add to such a piece
+SETTLED = (
+    "converged",
+    "tolerance",
+    "stalled",
+    "min_gain",
+)  # a resumed run has nothing to add to such a piece
 
 
 @dataclass(frozen=True)
@@ -71,8 +76,10 @@ class PieceTask:
         problem = model.problem
         start = admissible(problem, model.from_stored(self.start)) if self.start else None
         state = solve(problem, solver_settings(self.config), start, stop=stop)
-        tracks = model.tracks(state.curves)
-        assert tracks is not None
+        nothing = Curves.empty(problem.frames, problem.dim)
+        tracks = model.tracks(
+            state.curves if model.wants_tracks else nothing, lambda: None, lambda count: None
+        )
         curves = piece.to_movie(model.to_stored(state.curves), self.frames)
         fidelity, empty = _misfits(problem, state.curves, piece.core_mask())
         owned = piece.in_core(piece.to_movie(state.curves, self.frames))

@@ -1,5 +1,6 @@
 """One reconstruction, from a config to a result file."""
 
+import itertools
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from dpfw.batch.checkpoints import GRACE, Checkpoints, Snapshot
 from dpfw.batch.engine import HERE, Engine
 from dpfw.batch.pieces import SETTLED, PieceStore
 from dpfw.batch.plan import Piece, plan
+from dpfw.config.model import SPOT_KINDS
 from dpfw.config.schema import Config
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
@@ -16,7 +18,6 @@ from dpfw.core.stopping import StopRequest
 from dpfw.io import result_file
 from dpfw.io.reading import read_dataset
 from dpfw.pipeline import job
-from dpfw.pipeline.assembly import SPOT_KINDS
 from dpfw.pipeline.result import Result, load
 from dpfw.solver.loop import State
 
@@ -56,6 +57,11 @@ def reconstruct_to_file(
         text = f"energy {state.energy:.10g}, {counted(len(state.curves), 'curve')}"
         report("iteration", len(state.history.energy) - 1, None, text)
 
+    tried = itertools.count(1)
+
+    def observe_tracks(count: int) -> None:
+        report("tracking step", next(tried), None, counted(count, "track"))
+
     def solve_in_pieces() -> Result:
         from dpfw.batch.windows import WindowedMovie
 
@@ -71,7 +77,16 @@ def reconstruct_to_file(
     else:
         if not engine.serial:
             notices.info("This is solved as one piece, so Dask is not used.")
-        solve = partial(job.run, data, config, start=start, resume=continued, observe=observe, stop=stop)
+        solve = partial(
+            job.run,
+            data,
+            config,
+            start=start,
+            resume=continued,
+            observe=observe,
+            observe_tracks=observe_tracks,
+            stop=stop,
+        )
         result = checkpoints.supervise(solve, stop)
     if result is not None:
         result_file.save(result, output)
@@ -81,12 +96,22 @@ def reconstruct_to_file(
 
 
 def _with_estimates(config: Config, earlier: Config) -> Config:
-    """Take what a movie's config leaves open from the run that is resumed.
+    """Take what the config leaves open from the run that is resumed.
 
     Estimating again would take time, and on another machine might round to another energy.
     """
-    if earlier.operator.kind not in SPOT_KINDS:
-        return config
+    if not earlier.is_movie:
+        chosen = {
+            key: value
+            for key in ("alpha", "beta", "delta")
+            if getattr(config.penalty, key) is None and (value := getattr(earlier.penalty, key))
+        }
+        if not chosen or config.penalty.kind != earlier.penalty.kind:
+            return config
+        if config.solver.min_gain is None and config.solver.tolerance is None:
+            config = config.filled("solver", min_gain=earlier.solver.min_gain)
+        tracks = earlier.tracks if config.tracks is None else config.tracks
+        return config.filled("penalty", **chosen).model_copy(update={"tracks": tracks})
     estimated = {
         "operator": ("sigma", "sigma_z"),
         "penalty": ("alpha", "beta", "delta"),

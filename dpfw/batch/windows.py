@@ -21,19 +21,11 @@ from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
 from dpfw.core.history import History
-from dpfw.core.stopping import StopRequest
+from dpfw.core.stopping import Limits, StopRequest
+from dpfw.core.tracks import Tracks
 from dpfw.io.reading import fingerprint
 from dpfw.pipeline.assembly import assemble
 from dpfw.pipeline.result import Result
-
-
-class _StopOrDeadline(StopRequest):
-    def __init__(self, stop: StopRequest, seconds: float | None) -> None:
-        self._stop, self._deadline = stop, time.perf_counter() + (seconds or math.inf)
-
-    @property
-    def reason(self) -> str | None:  # type: ignore[override]
-        return self._stop.reason or ("time_limit" if time.perf_counter() > self._deadline else None)
 
 
 @dataclass(frozen=True)
@@ -86,7 +78,7 @@ class WindowedMovie:
         todo = [i for i in range(len(self.pieces)) if i not in solved or solved[i].stop_reason not in SETTLED]
         tasks = [self._task(self.pieces[i], solved.get(i) or start) for i in todo]
         began = time.perf_counter() - max((each.seconds for each in solved.values()), default=0)
-        stop = _StopOrDeadline(stop, self.config.solver.time_limit)
+        stop = Limits(stop, self.config.solver.time_limit)
         warned: set[str] = set()
         with closing(engine.run(tasks, stop)) as outcomes:
             for task, outcome in outcomes:
@@ -145,6 +137,7 @@ class WindowedMovie:
         figures = {
             name: math.fsum(getattr(each, name) for each in solutions) for name in ("fidelity", "penalty")
         }
+        tracks = join_tracks(pieces, [each.tracks for each in solutions], sigma) if solved else nothing
         energy = figures["fidelity"] + figures["penalty"]
         return Result(
             time=self.data.time,
@@ -154,7 +147,7 @@ class WindowedMovie:
             curves=Curves.concatenate([nothing, *cores]),
             config=self.config,
             figures=figures,
-            tracks=join_tracks(pieces, [each.tracks for each in solutions], sigma) if solved else nothing,
+            tracks=None if self.config.tracks is False else Tracks.of(tracks),
             data=self.data,
             data_fingerprint=self._fingerprint,
             calibration=self.data.calibration,

@@ -98,7 +98,7 @@ def simulate(source: str, output: str | None, overrides: tuple[str, ...], thread
 
 
 @dpfw.command()
-@click.argument("source", metavar="CONFIG|MOVIE")
+@click.argument("source", metavar="CONFIG|DATA")
 @click.option("-o", "--output", metavar="RESULT.h5", help="[default: `output`, or <stem>.result.h5]")
 @click.option("--data", metavar="FILE", help="Use this in place of the config's data file.")
 @click.option("--resume", is_flag=True, help="Continue the run that is in the output file, if any.")
@@ -118,7 +118,7 @@ def reconstruct(
     scheduler: str | None,
     threads: int | None,
 ) -> None:
-    """Find the sources' curves in the data.
+    """Find the sources in the data.
 
     The output file is also the checkpoint. Ctrl-C leaves a valid result in it. A large movie is
     solved in pieces, which --jobs or --scheduler share out.
@@ -153,7 +153,7 @@ def reconstruct(
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
 @_threads
 def evaluate(source: str, truth: str | None, as_json: bool, threads: int | None) -> None:
-    """Print a result's energy, certified gap and errors."""
+    """Print what a result's tracks are worth, its certified gap, and its errors against a truth."""
     with _computing(threads):
         import json
 
@@ -210,15 +210,19 @@ def plot(
 @dpfw.command()
 @click.argument("source", metavar="RESULT.h5")
 @click.option("-o", "--output", metavar="TRACKS", required=True, help="A .csv, .xml (ISBI 2012) or .geff.")
-def export(source: str, output: str) -> None:
+@click.option("--full", is_flag=True, help="Add each point's time and errors, and in a movie its shape.")
+@click.option(
+    "--curves", "curves_only", is_flag=True, help="Write the optimiser's curves in place of the tracks."
+)
+def export(source: str, output: str, full: bool, curves_only: bool) -> None:
     """Write a result's tracks for other programs."""
     from dpfw.cli.files import check_files
     from dpfw.io.export import export as write_tracks
     from dpfw.pipeline.result import load
 
     check_files(None if output == "-" else output, [source])
-    write_tracks(load(source), output)
-    notices.info("Wrote the tracks to %s.", _shown(output))
+    write_tracks(load(source), output, full, curves_only)
+    notices.info("Wrote the %s to %s.", "curves" if curves_only else "tracks", _shown(output))
 
 
 @dpfw.command()

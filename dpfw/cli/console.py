@@ -75,6 +75,9 @@ def progress() -> Iterator[Report]:
 def _draw_bar(unit: str, done: int, total: int | None, text: str) -> None:
     from tqdm import tqdm
 
+    if _lines.bar is not None and _lines.bar.unit != unit:  # the next stage
+        _lines.bar.close()
+        _lines.bar = None
     if _lines.bar is None:
         layout = "{unit} {n}/{total} |{bar}| {elapsed}<{remaining}" if total else "{unit} {n} | {elapsed}"
         _lines.bar = tqdm(

@@ -6,6 +6,7 @@ from pydantic import Field, PositiveFloat, PrivateAttr
 
 from dpfw.config.section import Section
 
+SPOT_KINDS = ("gaussian", "airy")
 _OPTIONS = "Keyword arguments for a plug-in's class."
 
 
@@ -54,10 +55,10 @@ class FidelityConfig(PartConfig):
 
 class PenaltyConfig(PartConfig):
     kind: str = Field("wfr", description="`bb` (constant masses), `wfr` (changing ones) or a plug-in's name.")
-    alpha: PositiveFloat | None = Field(None, description="α, the price of mass. Estimated for a movie.")
-    beta: PositiveFloat | None = Field(None, description="β, the price of motion. Estimated for a movie.")
+    alpha: PositiveFloat | None = Field(None, description="α, the price of mass. Estimated by default.")
+    beta: PositiveFloat | None = Field(None, description="β, the price of motion. Estimated by default.")
     delta: PositiveFloat | None = Field(
-        None, description="δ, for `wfr`: no mass moves further than πδ in one step. Estimated for a movie."
+        None, description="δ, for `wfr`: no mass moves further than πδ in one step. Estimated by default."
     )
     signed: bool = Field(False, description="Allow sources of negative mass.")
     max_speed: PositiveFloat | None = Field(None, description="No curve is faster, in length per unit time.")
@@ -91,5 +92,12 @@ class SolverConfig(Section):
     time_limit: PositiveFloat | None = Field(None, description="Stop after this many seconds.")
     tolerance: float | None = Field(
         None, gt=0, lt=1, description="Run until the certified relative gap is this small."
+    )
+    min_gain: float | None = Field(
+        None,
+        ge=0,
+        lt=1,
+        description="Stop when an iteration gains less than this share of all that the run has gained. "
+        "By default 0, or 0.003 where dpfw chooses α or β only to make tracks, for data that is not a movie.",
     )
     seed: int = Field(0, ge=0, description="Seed of the solver's random numbers.")

@@ -53,9 +53,13 @@ def with_values(config: Config, values: Mapping[str, Any]) -> Config:
         return validate(merged)
 
 
-def dump_config(config: Config) -> str:
-    """Return YAML with every key, defaults included."""
-    return to_yaml(_writable(config.model_dump(warnings=False)))
+def dump_config(config: Config, without: Sequence[str] = ()) -> str:
+    """Return YAML with every key but these dotted ones, defaults included."""
+    values = config.model_dump(warnings=False)
+    for key in without:
+        section, _, name = key.rpartition(".")
+        del (values[section] if section else values)[name]
+    return to_yaml(_writable(values))
 
 
 def _writable(value: Any) -> Any:

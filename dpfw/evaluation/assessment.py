@@ -10,8 +10,9 @@ from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
 from dpfw.core.threads import limit_threads
+from dpfw.evaluation.tracks import summarise
 from dpfw.io.result_file import data_of
-from dpfw.pipeline.assembly import SPOT_KINDS, assemble
+from dpfw.pipeline.assembly import assemble
 from dpfw.pipeline.result import Result, load
 
 RELATIVE_GATE = 0.1  # of the domain's width, where the data is not a movie
@@ -27,7 +28,7 @@ def evaluate(result: Result | str | Path, truth: str | Path | None = None) -> di
 
     Returns:
         `energy`, `fidelity`, `penalty`, `relative_residual`, `lower_bound`, `relative_gap`,
-        `no_bound_reason`, `curves`, `tracks`, `iterations`, `seconds`, `stop_reason` and `truth`.
+        `no_bound_reason`, `curves`, `tracks`, `tracking`, `iterations`, `seconds`, `stop_reason` and `truth`.
         What cannot be had is None.
 
     Raises:
@@ -42,6 +43,7 @@ def evaluate(result: Result | str | Path, truth: str | Path | None = None) -> di
         return report | {
             "curves": len(result.curves),
             "tracks": None if result.tracks is None else len(result.tracks),
+            "tracking": None if result.tracks is None else summarise(result),
             "iterations": max(len(result.history.energy) - 1, 0),
             "seconds": float(result.history.seconds.max(initial=0)),
             "stop_reason": result.stop_reason,
@@ -112,7 +114,7 @@ def _errors(result: Result, truth: Curves) -> dict[str, Any]:
     from dpfw.evaluation.transport import flat_distances, match
 
     found = result.curves if result.tracks is None else result.tracks
-    gate = GATE if result.config.operator.kind in SPOT_KINDS else RELATIVE_GATE * _domain_width(result, truth)
+    gate = GATE if result.config.is_movie else RELATIVE_GATE * _domain_width(result, truth)
     weighed = not np.isnan(truth.masses).any()
     if not weighed:
         truth, found = (replace(each, masses=(each.masses != 0).astype(float)) for each in (truth, found))

@@ -3,13 +3,15 @@
 from typing import Any
 
 Row = tuple[str, str, str]  # name, value, remark
+_EARLY = "close enough to propose tracks; solver.min_gain=0 runs on to the optimum"
+_LISTED_DOUBTS = 12
 
 
 def format_report(report: dict[str, Any]) -> str:
     """Lay out what `evaluate` returned."""
-    tracks = [] if report["tracks"] is None else [("tracks", str(report["tracks"]), "")]
     certified = report["lower_bound"] is not None
-    sections = {
+    sections = {} if report["tracks"] is None else _track_sections(report["tracks"], report["tracking"])
+    sections |= {
         "Energy": [
             ("energy", _shown(report["energy"], ".10g"), ""),
             ("  fidelity", _shown(report["fidelity"], ".10g"), ""),
@@ -24,17 +26,56 @@ def format_report(report: dict[str, Any]) -> str:
         ],
         "Run": [
             ("curves", str(report["curves"]), ""),
-            *tracks,
             ("iterations", str(report["iterations"]), f"in {report['seconds']:.2f} s"),
-            ("stopped", report["stop_reason"], ""),
+            ("stopped", report["stop_reason"], _EARLY if report["stop_reason"] == "min_gain" else ""),
         ],
     }
     if report["truth"] is not None:
         sections |= _truth_sections(report["truth"])
     return "\n\n".join(
-        "\n".join([title, *(f"  {name:<19}{value:<15} {remark}".rstrip() for name, value, remark in rows)])
+        "\n".join([title, *(f"  {name:<21}{value:<15} {remark}".rstrip() for name, value, remark in rows)])
         for title, rows in sections.items()
     )
+
+
+def _track_sections(count: int, tracking: dict[str, Any]) -> dict[str, list[Row]]:
+    rows = [("tracks", str(count), "")]
+    if tracking["position_error"] is not None:
+        rows.append(
+            (
+                "position error bar",
+                _shown(tracking["position_error"], ".3g"),
+                "median standard deviation, along one axis",
+            )
+        )
+        rows.append(("mass error bar", _shown(tracking["mass_error"], ".3g"), "median standard deviation"))
+    if tracking["noise"] is not None:
+        rows.append(("noise", _shown(tracking["noise"]), "root mean square, in one sample"))
+    if tracking["residual_is_noise"] is not None:
+        rows.append(("residual", "like noise" if tracking["residual_is_noise"] else "NOT like noise", ""))
+    for track in tracking["longest"] if len(tracking["longest"]) == count else ():
+        remark = f"mass {track['mass']:.4g}"
+        if track["mass_error"] is not None:
+            remark += f" ± {track['mass_error']:.2g}, position ± {track['position_error']:.2g}"
+        rows.append(
+            (f"  track {track['particle']}", f"frames {track['first_frame']}-{track['last_frame']}", remark)
+        )
+    doubts = [
+        (
+            "tracks {} and {}".format(*doubt["particles"]),
+            f"frame {doubt['frame']}",
+            f"exchanged with a chance of {doubt['chance']:.0%}",
+        )
+        for doubt in tracking["doubts"]
+    ]
+    if len(doubts) > _LISTED_DOUBTS:
+        doubts[_LISTED_DOUBTS:] = [("", f"{len(doubts) - _LISTED_DOUBTS} more", "--json has them all")]
+    checks = [
+        (check["name"].replace("_", " "), "passed" if check["passed"] else "FAILED", check["message"] or "")
+        for check in tracking["checks"]
+    ]
+    sections = {"Tracks": rows, "Close passes that the data cannot decide": doubts, "Checks": checks}
+    return {title: rows for title, rows in sections.items() if rows}
 
 
 def _truth_sections(errors: dict[str, Any]) -> dict[str, list[Row]]:

@@ -8,10 +8,11 @@ import numpy as np
 
 from dpfw.config.data import STREAM
 from dpfw.core.errors import InputError, notices
+from dpfw.core.tracks import Tracks
 from dpfw.io.atomic import replacing
 from dpfw.io.record import Record
 from dpfw.io.result_file import UNFINISHED
-from dpfw.io.tables import columns, exported_tracks
+from dpfw.io.tables import table_of
 
 Table = dict[str, np.ndarray]
 
@@ -32,15 +33,17 @@ _GEFF_UNITS = {
 }
 
 
-def export(result: Record, path: str | Path) -> None:
+def export(result: Record, path: str | Path, full: bool = False, curves_only: bool = False) -> None:
     """Write the tracks atomically, in the format that the suffix names; "-" is CSV on standard output."""
     writers = {".csv": _write_csv, ".xml": _write_isbi, ".geff": _write_geff}
     suffix = ".csv" if str(path) == STREAM else Path(path).suffix.lower()
     if suffix not in writers:
         raise InputError(f"cannot export to {path}: the name should end in .csv, .xml or .geff")
-    if not np.allclose(np.diff(result.time), result.time[1] - result.time[0], rtol=0.05, atol=0):
+    if full and suffix == ".xml":
+        raise InputError("ISBI XML has no place for the columns of --full: export a .csv or .geff")
+    if not full and not np.allclose(np.diff(result.time), result.time[1] - result.time[0], rtol=0.05, atol=0):
         notices.warning(
-            "the frames are unevenly spaced, but tracks give frame numbers: their times are in the result"
+            "the frames are unevenly spaced, but tracks give frame numbers: --full adds their times"
         )
     if result.stop_reason in UNFINISHED:
         instead = (
@@ -49,7 +52,13 @@ def export(result: Record, path: str | Path) -> None:
         notices.warning(
             f"the run is unfinished ({result.stop_reason}){instead}; `dpfw reconstruct --resume` finishes it"
         )
-    table = columns(exported_tracks(result))
+    elif result.tracks is None and not curves_only:
+        notices.info(
+            "these are the optimiser's curves, several to a source: reconstruct with tracks=true for tracks"
+        )
+    elif result.tracks is not None and Tracks.of(result.tracks).figures.get("unfinished"):
+        notices.warning("the search for tracks was cut short, so some may be missing or in pieces")
+    table = table_of(result, full, curves_only)
     with replacing(path) as temporary:
         writers[suffix](table, result, temporary)
 
@@ -107,7 +116,7 @@ def _write_geff(table: Table, result: Record, path: Path) -> None:
 def _geff_axis(name: str, result: Record) -> dict[str, str | float]:
     is_time = name == "frame"
     axis: dict[str, str | float] = {"name": name, "type": "time" if is_time else "space"}
-    if is_time or result.tracks is not None:  # only a movie has pixels
+    if is_time or result.config.is_movie:  # only a movie has pixels
         axis["unit"] = "frame" if is_time else "pixel"
     scale = result.calibration.get({"frame": "frame_interval", "z": "z_step"}.get(name, "pixel_size"))
     unit = _GEFF_UNITS.get(str(result.calibration.get("time_unit" if is_time else "length_unit")))

@@ -16,7 +16,7 @@ from dpfw.io.atomic import write_bytes
 from dpfw.io.sources import Source, format_of, reading
 
 DATA, RESULT = "dpfw-data", "dpfw-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. A file states the oldest version that can read it
 
 
 @contextmanager
@@ -104,14 +104,14 @@ def array(group: h5py.Group, name: str) -> np.ndarray:
 
 
 @contextmanager
-def created(path: str | Path, kind: str) -> Iterator[h5py.File]:
+def created(path: str | Path, kind: str, version: int = 1) -> Iterator[h5py.File]:
     """Build a file in memory and then write it atomically.
 
     Pipes cannot seek, and the HDF5 library does not recover from a full disk.
     """
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
-        file.attrs.update(format=kind, format_version=FORMAT_VERSION)
+        file.attrs.update(format=kind, format_version=version)
         yield file
     write_bytes(path, buffer.getbuffer())
 

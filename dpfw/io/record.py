@@ -8,6 +8,7 @@ from dpfw.config.schema import Config
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.history import History
+from dpfw.core.tracks import Tracks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +23,7 @@ class Record:
     config: Config  # with every default and estimate filled in
     # `fidelity`, `penalty` and `relative_residual`; `lower_bound` if the run certified one.
     figures: dict[str, float] = field(default_factory=dict)
-    tracks: Curves | None = None  # of a movie; None for other data, and in a checkpoint
+    tracks: Tracks | None = None  # None if none were asked for, and in a checkpoint
     data: Dataset | None = None  # None if a loaded result only refers to its data file
     data_fingerprint: str = ""
     calibration: dict[str, float | str] = field(default_factory=dict)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from operator import attrgetter
 from pathlib import Path
 
 import h5py
@@ -13,31 +14,36 @@ from dpfw.config.schema import Config
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError
 from dpfw.core.history import History
+from dpfw.core.tracks import Tracks
 from dpfw.io import data_file, hdf5
 from dpfw.io.curve_arrays import read_curves, write_curves
 from dpfw.io.reading import fingerprint, read_dataset
 from dpfw.io.record import Record
 from dpfw.io.sources import Source, open_source
+from dpfw.io.track_arrays import read_tracks, write_tracks
 
 EMBEDDED_BYTES = 32 * 2**20
 UNFINISHED = ("running", "interrupted", "terminated")  # the stop reasons that no setting asked for
+_LATER_KEYS = ("tracks", "solver.min_gain")
 _HISTORY = ("energy", "seconds", "curves")
 
 
 def save(result: Record, path: str | Path) -> None:
     """Write a result file, atomically; "-" is standard output."""
-    with hdf5.created(path, hdf5.RESULT) as file:
+    # Version 1 refuses a key that it does not know, so a result that uses none of these stays readable by it.
+    unused = [key for key in _LATER_KEYS if not _is_set(result.config, key)]
+    with hdf5.created(path, hdf5.RESULT, 1 if len(unused) == len(_LATER_KEYS) else 2) as file:
         file.attrs.update(
             energy=float(result.energy),
             stop_reason=result.stop_reason,
-            config=dump_config(result.config),
+            config=dump_config(result.config, unused),
             windowed=int(result.windowed),
         )
         data_file.write_calibration(file, result.calibration)
         time, axis = hdf5.scale(file, "time", result.time), hdf5.axis_scale(file, result.curves.dim)
         write_curves(file, result.curves, time, axis)
         if result.tracks is not None:
-            write_curves(file.create_group("tracks"), result.tracks, time, axis, "particle")
+            write_tracks(file.create_group("tracks"), Tracks.of(result.tracks), time, axis)
         history = file.create_group("history")
         iteration = hdf5.scale(history, "iteration", len(result.history.energy))
         for name in _HISTORY:
@@ -45,6 +51,10 @@ def save(result: Record, path: str | Path) -> None:
         figures = {name: float(value) for name, value in result.figures.items() if value is not None}
         file.create_group("figures").attrs.update(figures)
         _write_data(file, result, Path(path))
+
+
+def _is_set(config: Config, key: str) -> bool:
+    return attrgetter(key)(config) is not None
 
 
 def _write_data(file: h5py.File, result: Record, path: Path) -> None:
@@ -84,7 +94,7 @@ def read(path: str | Path) -> Record:
             curves=read_curves(file, len(time)),
             config=_config(file, source),
             figures={} if figures is None else {name: float(value) for name, value in figures.attrs.items()},
-            tracks=None if tracks is None else read_curves(tracks, len(time)),
+            tracks=None if tracks is None else read_tracks(tracks, len(time)),
             data=None if data is None else data_file.read_group(data),
             data_fingerprint=hdf5.attribute(file, "data_fingerprint", ""),
             calibration=data_file.read_calibration(file),

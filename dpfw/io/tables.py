@@ -6,20 +6,22 @@ import numpy as np
 
 from dpfw.config.data import DataConfig
 from dpfw.core.curves import Curves
+from dpfw.core.errors import notices
+from dpfw.core.tracks import Tracks
 from dpfw.io.record import Record
 
 
-def tracks_of(result: Record) -> Curves:
+def tracks_of(result: Record, curves_only: bool = False) -> Curves:
     """Return a result's tracks, in the coordinates of its data. Without tracks, each curve is one."""
-    if result.tracks is not None:
+    if result.tracks is not None and not curves_only:
         return result.tracks
     curves = result.curves
     return _keep(curves, curves.masses != 0, curves.frame_of_point, curves.positions, curves.frames)
 
 
-def exported_tracks(result: Record) -> Curves:
+def exported_tracks(result: Record, curves_only: bool = False) -> Curves:
     """Return the tracks in the frame numbers and pixels of the file, before `frames` and `crop`."""
-    tracks = tracks_of(result)
+    tracks = tracks_of(result, curves_only)
     frame, corner = result.config.data.origin(tracks.dim)
     return replace(
         tracks, frames=tracks.frames + frame, first=tracks.first + frame, positions=tracks.positions + corner
@@ -54,6 +56,28 @@ def columns(tracks: Curves) -> dict[str, np.ndarray]:
         "particle": tracks.curve_of_point[lit],
         **dict(zip("xyz", tracks.positions[lit].T, strict=False)),
         "mass": tracks.masses[lit],
+    }
+
+
+def table_of(result: Record, full: bool = False, curves_only: bool = False) -> dict[str, np.ndarray]:
+    """Return the columns that are exported. Where a result has no errors, `full` gives NaN for them."""
+    tracks = exported_tracks(result, curves_only)
+    table, lit = columns(tracks), tracks.masses != 0
+    if not full:
+        return table
+    details = Tracks.of(tracks).details
+    if "mass_error" not in details and lit.any():
+        notices.warning("these paths have no error bars, so those columns are NaN")
+    shape = ("width_major", "width_minor", "angle") if result.config.is_movie else ()
+    unknown = np.full(len(lit), np.nan)
+    return table | {
+        "time": result.time[table["frame"] - result.config.data.origin(tracks.dim)[0]],
+        **{
+            f"{name}_error": details.get(f"{name}_error", unknown)[lit]
+            for name in (*"xyz"[: tracks.dim], "mass")
+        },
+        "measured": details.get("measured", lit)[lit].astype(np.int64),
+        **{name: details.get(name, unknown)[lit] for name in shape},
     }
 
 

@@ -54,6 +54,14 @@ class Fidelity(ABC):
         change = (self.gradient(prediction + step, data) - self.gradient(prediction, data)).real / step
         return np.maximum(change, 1e-6 * (change.max() if change.max() > 0 else 1.0))
 
+    def _information(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
+        """Return about the mean of F'' over the noise, in each sample: the weight that it deserves."""
+        step = float(np.sqrt(np.mean(np.abs(prediction - data) ** 2))) or 1.0
+        slope = self.gradient(prediction, data)
+        change = (self.gradient(prediction + step, data) - slope).real / step
+        # A robust loss is flat at an outlier, which still pulls and so must keep some weight.
+        return np.maximum(change, 0.3 * change.mean()) * ((change != 0) | (slope != 0))
+
     def _dual_value(self, prediction: np.ndarray, data: np.ndarray, theta: float) -> float:
         """Return a lower bound on −F*(θ ∇F(prediction)), for θ in [0, 1].
 
@@ -77,6 +85,8 @@ class Quadratic(Fidelity):
     def _stiffness(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
         return self.weights
 
+    _information = _stiffness
+
     def _dual_value(self, prediction: np.ndarray, data: np.ndarray, theta: float) -> float:
         return -theta * inner(self.gradient(prediction, data), data) - theta**2 * self.value(prediction, data)
 
@@ -98,6 +108,12 @@ class Huber(Fidelity):
     def _stiffness(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
         # The parabola that touches ρ from above; the true second derivative vanishes beyond c.
         return self.weights * self.threshold / np.maximum(np.abs(prediction - data), self.threshold)
+
+    def _information(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
+        # One factor for all samples: the noise's variance must not be taken from each one's own residual.
+        return self.weights * float(
+            np.mean(self.threshold / np.maximum(np.abs(prediction - data), self.threshold))
+        )
 
 
 class Poisson(Fidelity):
@@ -131,3 +147,6 @@ class Poisson(Fidelity):
     def _stiffness(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
         held, below, bend = self._split(prediction, data)
         return self.weights * np.where(below < 0, bend, np.maximum(data / held, 0.01) / held)
+
+    def _information(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
+        return self.weights / np.maximum(prediction + self.background, self.background)

@@ -1,5 +1,6 @@
 """From data and a config to a problem."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -8,10 +9,10 @@ from dpfw.config.schema import Config
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError
+from dpfw.core.stopping import Check
+from dpfw.core.tracks import Tracks
 from dpfw.model.problem import Problem
 from dpfw.pipeline.samples import pose_samples
-
-SPOT_KINDS = ("gaussian", "airy")
 
 
 class Model(Protocol):
@@ -28,14 +29,18 @@ class Model(Protocol):
 
     def from_stored(self, curves: Curves) -> Curves: ...
 
-    def tracks(self, curves: Curves) -> Curves | None: ...
+    @property
+    def wants_tracks(self) -> bool: ...
+
+    def tracks(self, curves: Curves, check: Check, report: Callable[[int], None]) -> Tracks:
+        """Return one track for each source. `report` is told their number so far, now and then."""
 
 
 def assemble(data: Dataset, config: Config) -> Model:
-    """Pose the problem, estimating for a movie whatever the config leaves open."""
+    """Pose the problem, estimating whatever the config leaves open."""
     if config.operator.kind is None:
         config = config.filled("operator", kind="gaussian" if data.frequencies is None else "fourier")
-    if config.operator.kind in SPOT_KINDS:
+    if config.is_movie:
         if data.frequencies is not None or np.dtype(data.measurements.dtype).kind == "c":
             raise InputError(
                 f"operator.kind {config.operator.kind} needs a movie, but the data is Fourier samples: "

@@ -11,11 +11,12 @@ from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
 from dpfw.core.history import History
-from dpfw.core.stopping import StopRequest
+from dpfw.core.stopping import Limits, StopRequest
 from dpfw.core.threads import limit_threads
 from dpfw.io.reading import fingerprint, read_whole
 from dpfw.model.fidelities import Poisson, Quadratic, squared_distance
 from dpfw.model.problem import Problem
+from dpfw.pipeline.announcements import announce_outcome
 from dpfw.pipeline.assembly import Model, assemble
 from dpfw.pipeline.parts import solver_settings
 from dpfw.pipeline.result import Result
@@ -34,6 +35,7 @@ def run(
     start: Result | None = None,
     resume: bool = False,
     observe: Observer | None = None,
+    observe_tracks: Callable[[int], None] | None = None,
     stop: StopRequest | None = None,
 ) -> Result:
     """Read, estimate, solve, track. `start` gives the first curves; `resume` continues its history too."""
@@ -51,10 +53,15 @@ def run(
             if observe is not None:
                 observe(state, partial(result_of, state))
 
+        limits = Limits(stop or StopRequest(), settings.time_limit)
+        if settings.time_limit and model.wants_tracks and not model.config.is_movie:
+            settings = replace(settings, time_limit=settings.time_limit / 2)  # the rest is for the tracks
         state = solve(model.problem, settings, *_starting_point(model, start, resume), report, stop)
 
-        result = replace(result_of(state), tracks=model.tracks(state.curves))
-        _hint_if_empty(result)
+        result = result_of(state)
+        if model.wants_tracks:
+            result = _tracked(result, model, state.curves, limits, observe_tracks)
+        announce_outcome(result)
         return result
 
 
@@ -74,17 +81,16 @@ def _result(data: Dataset, data_fingerprint: str, model: Model, settings: Settin
     )
 
 
-def _hint_if_empty(result: Result) -> None:
-    if result.stop_reason != "converged" or not result.energy:
-        return
-    if result.tracks is not None and not len(result.tracks):
-        notices.info(
-            "found no tracks: dark spots need data.invert=true, and faint ones a higher movie.sensitivity"
-        )
-    elif not len(result.curves):
-        notices.info(
-            "no source is worth its price: lower penalty.alpha and penalty.beta to find fainter ones"
-        )
+def _tracked(
+    result: Result, model: Model, curves: Curves, run: Limits, report: Callable[[int], None] | None
+) -> Result:
+    """Add the tracks. If the run is stopped meanwhile, the result has those found so far, if any."""
+    tracks = model.tracks(curves, run.check, report or (lambda count: None))
+    if not (tracks.figures.get("unfinished") and run.reason):
+        return replace(result, tracks=tracks)
+    if not len(tracks):
+        notices.warning("the run stopped before it had made any track, so the result has only curves")
+    return replace(result, tracks=tracks if len(tracks) else None, stop_reason=run.reason)
 
 
 def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[Curves | None, History | None]:

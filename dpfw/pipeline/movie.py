@@ -1,5 +1,6 @@
 """Pose the problem for a movie, estimating whatever the config leaves open."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,19 @@ from dpfw.config.schema import Config
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
+from dpfw.core.stopping import Check
+from dpfw.core.tracks import Tracks
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.imaging import Imaging
 from dpfw.estimation.movie import estimate
-from dpfw.estimation.prices import default_prices
+from dpfw.estimation.prices import movie_prices
 from dpfw.estimation.scene import Scene, fit_scene
 from dpfw.model.operators.spot import Spot
 from dpfw.model.problem import Problem
-from dpfw.pipeline.parts import build_problem
+from dpfw.pipeline.announcements import PENALTY_KEYS, announce_estimates
+from dpfw.pipeline.parts import PENALTY_WEIGHTS, build_problem
 from dpfw.spots.batches import thinned
-from dpfw.tracking.tracker import Tracker
+from dpfw.tracking.movie.tracker import Tracker
 
 _MOVIE_KEYS = ("background_scale", "noise", "gain", "offset", "clutter", "step")
 _HUBER_THRESHOLD = 3.0  # standard deviations of the noise
@@ -49,10 +53,14 @@ class PreparedMovie:
     def from_stored(self, curves: Curves) -> Curves:
         return curves.scaled(1 / self._counts_per_unit(curves))
 
-    def tracks(self, curves: Curves) -> Curves:
+    @property
+    def wants_tracks(self) -> bool:
+        return self.config.tracks is not False
+
+    def tracks(self, curves: Curves, check: Check, report: Callable[[int], None]) -> Tracks:
         """Return one track for each source, in counts."""
         if not len(curves):
-            return curves
+            return Tracks.of(curves)
         scene, time = self.scene, self.problem.time
         interval, max_speed = _usual_interval(time), self.config.penalty.max_speed
         movie = self.config.movie
@@ -71,7 +79,7 @@ class PreparedMovie:
             max_speed * interval if max_speed else 1e9,
         )
         counts = abs(scene.footage.scale) / self._gaussian_share()
-        return tracker.tracks(self.to_stored(curves).scaled(1 / counts)).scaled(counts)
+        return Tracks.of(tracker.tracks(self.to_stored(curves).scaled(1 / counts)).scaled(counts))
 
     def _gaussian_share(self) -> float:
         """Return the mass that a Gaussian fit finds in a unit spot: less than 1 if it has rings."""
@@ -163,9 +171,9 @@ def _with_prices(config: Config, scene: Scene, interval: float) -> Config:
         if fidelity.kind == "poisson":
             unit /= max(footage.origin + footage.scale * level, _LEAST_PHOTONS)
     assert config.operator.sigma is not None and config.movie.step is not None
-    alpha, beta, delta = default_prices(config.operator.sigma, config.movie.step, config.movie.sensitivity)
+    alpha, beta, delta = movie_prices(config.operator.sigma, config.movie.step, config.movie.sensitivity)
     prices = {"alpha": alpha * unit / interval, "beta": beta * unit * interval, "delta": delta}
-    keys = {"wfr": ("alpha", "beta", "delta"), "bb": ("alpha", "beta")}.get(config.penalty.kind, ())
+    keys = PENALTY_WEIGHTS.get(config.penalty.kind, ())
     return config.filled(
         "penalty", **{key: prices[key] for key in keys if getattr(config.penalty, key) is None}
     )
@@ -208,7 +216,6 @@ def _announce_repairs(footage: Footage) -> None:
 
 
 def _announce(given: Config, filled: Config, dim: int) -> None:
-    """Tell the user each value that was estimated, with the key that overrides it."""
     lines = {
         "spot width": [("operator", "sigma", "pixels")] + [("operator", "sigma_z", "slices")] * (dim == 3),
         "background": [("movie", "background_scale", "pixels")] * (filled.movie.background == "auto"),
@@ -216,14 +223,6 @@ def _announce(given: Config, filled: Config, dim: int) -> None:
         + [("movie", "offset", "counts")] * bool(filled.movie.gain)
         + [("movie", "clutter", "times")],
         "typical step": [("movie", "step", "pixels per frame")],
-        "penalty": [("penalty", key, "") for key in ("alpha", "beta", "delta")],
+        "penalty": PENALTY_KEYS,
     }
-    for topic, keys in lines.items():
-        found = [
-            f"{section}.{key} = {value:.4g} {unit}".strip()
-            for section, key, unit in keys
-            if getattr(getattr(given, section), key) is None
-            and (value := getattr(getattr(filled, section), key)) is not None
-        ]
-        if found:
-            notices.info(f"estimated {topic}: {', '.join(found)}")
+    announce_estimates(given, filled, lines)

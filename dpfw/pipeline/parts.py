@@ -13,6 +13,7 @@ from dpfw.model.penalties import BenamouBrenier, StepCost, WassersteinFisherRao
 from dpfw.model.problem import Problem
 from dpfw.solver.control import Settings
 
+PENALTY_WEIGHTS = {"bb": ("alpha", "beta"), "wfr": ("alpha", "beta", "delta")}
 CUSTOM = "custom"  # the `kind` recorded for an object that was passed to the API
 
 
@@ -48,7 +49,7 @@ def build_problem(
         measurements,
         operator,
         fidelity,
-        _penalty(penalty),
+        step_cost(penalty),
         present,
         penalty.signed,
         penalty.max_speed,
@@ -83,7 +84,7 @@ def _fidelity(config: FidelityConfig, data: np.ndarray, weights: np.ndarray | fl
     return users_own("fidelity", config)
 
 
-def _penalty(config: PenaltyConfig) -> StepCost:
+def step_cost(config: PenaltyConfig) -> StepCost:
     if config.kind == "bb":
         return BenamouBrenier(*_required("penalty", config, "alpha", "beta"))
     if config.kind == "wfr":

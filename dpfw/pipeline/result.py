@@ -7,7 +7,7 @@ import numpy as np
 
 from dpfw.io import result_file
 from dpfw.io.record import Record
-from dpfw.io.tables import columns, exported_tracks, napari_array
+from dpfw.io.tables import exported_tracks, napari_array, table_of
 from dpfw.model.geodesics import interpolate
 
 if TYPE_CHECKING:
@@ -43,11 +43,15 @@ class Result(Record):
         """Return positions (curve, len(times), axis) and masses (curve, len(times)) on the geodesics."""
         return interpolate(self.curves, self.time, times, self.config.penalty.kind, self.config.penalty.delta)
 
-    def table(self) -> "pd.DataFrame":
-        """Return the tracks with the columns frame, particle, x[, y[, z]], mass."""
+    def table(self, *, full: bool = False) -> "pd.DataFrame":
+        """Return the tracks with the columns frame, particle, x[, y[, z]], mass.
+
+        `full` adds time, the standard deviations x_error[, y_error[, z_error]] and mass_error, and
+        measured, which is 0 in a bridged gap. A result without tracks gives its curves.
+        """
         import pandas as pd
 
-        return pd.DataFrame(columns(exported_tracks(self)))
+        return pd.DataFrame(table_of(self, full))
 
     def napari_tracks(self) -> np.ndarray:
         """Return the rows (particle, frame, [z,] y, x) that napari's Tracks layer takes."""

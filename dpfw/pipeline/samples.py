@@ -1,16 +1,23 @@
 """Pose the problem for data that is not a movie of spots."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpfw.config.model import PenaltyConfig
 from dpfw.config.schema import Config
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
+from dpfw.core.stopping import Check
+from dpfw.core.tracks import Tracks
 from dpfw.model.operators.base import Operator
 from dpfw.model.problem import Problem
-from dpfw.pipeline.parts import FIDELITIES, build_problem, users_own
+from dpfw.pipeline.announcements import PENALTY_KEYS, announce_estimates
+from dpfw.pipeline.parts import FIDELITIES, PENALTY_WEIGHTS, build_problem, step_cost, users_own
+
+_ENOUGH_TO_PROPOSE = 0.003  # solver.min_gain
 
 
 @dataclass(frozen=True)
@@ -26,8 +33,14 @@ class PlainModel:
     def from_stored(self, curves: Curves) -> Curves:
         return curves
 
-    def tracks(self, curves: Curves) -> None:
-        return None
+    @property
+    def wants_tracks(self) -> bool:
+        return bool(self.config.tracks)
+
+    def tracks(self, curves: Curves, check: Check, report: Callable[[int], None]) -> Tracks:
+        from dpfw.tracking.samples import find_tracks
+
+        return find_tracks(self.problem, curves, check, report)
 
 
 def pose_samples(data: Dataset, config: Config) -> PlainModel:
@@ -43,7 +56,32 @@ def pose_samples(data: Dataset, config: Config) -> PlainModel:
             notices.warning("the Fourier samples are real, so their imaginary parts are taken to be 0")
         measurements = np.where(np.isnan(data.frequencies).any(axis=-1), np.nan, measurements)
     measurements = measurements.astype(_sample_type(operator, measurements))
-    return PlainModel(build_problem(data.time, measurements, config, operator, data.weights), config)
+    penalty = config.penalty
+    unknown = [key for key in PENALTY_WEIGHTS.get(penalty.kind, ()) if getattr(penalty, key) is None]
+    draft = config.filled("penalty", **dict.fromkeys(unknown, 1.0))
+    problem = build_problem(data.time, measurements, draft, operator, data.weights)
+    if not unknown:
+        return PlainModel(problem, config)
+    filled = config.filled("penalty", **_chosen_weights(problem, penalty, unknown))
+    announce_estimates(config, filled, {"penalty": PENALTY_KEYS})
+    if unknown != ["delta"] and config.tracks is not False:
+        filled = filled.model_copy(update={"tracks": True})
+        if (
+            config.solver.min_gain is None
+            and config.solver.tolerance is None
+            and config.solver.method == "auto"
+        ):
+            filled = filled.filled("solver", min_gain=_ENOUGH_TO_PROPOSE)
+    return PlainModel(replace(problem, penalty=step_cost(filled.penalty)), filled)
+
+
+def _chosen_weights(problem: Problem, given: PenaltyConfig, unknown: list[str]) -> dict[str, float]:
+    from dpfw.estimation.weights import choose_weights
+
+    alpha, beta, delta = choose_weights(problem)
+    # β / α stands for the sources' speed, whatever their price.
+    chosen = {"alpha": alpha, "beta": beta * (given.alpha or alpha) / alpha, "delta": delta}
+    return {key: chosen[key] for key in unknown}
 
 
 def _operator(data: Dataset, config: Config) -> Operator:

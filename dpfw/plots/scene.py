@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from dpfw.config.model import SPOT_KINDS
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
 from dpfw.evaluation.assessment import data_at_hand, truth_for
-from dpfw.pipeline.assembly import SPOT_KINDS, assemble
+from dpfw.pipeline.assembly import assemble
 from dpfw.pipeline.result import Result
 from dpfw.plots.bundles import bundled
 
@@ -107,7 +108,7 @@ class Scene:
 
 def scene_of(result: Result, label: str, over: str, truth: str | Path | None, tracks: bool) -> Scene:
     """Gather a result's curves, or with `tracks` its tracks, and what `over` asks to draw them over."""
-    is_movie = result.config.operator.kind in SPOT_KINDS
+    is_movie = result.config.is_movie
     if over == "movie" and not is_movie:
         raise InputError(f"{label} is not from a movie: use --over backprojection")
     data, obstacle = data_at_hand(result)

@@ -37,13 +37,22 @@ def draw_masses(axes: Axes, scenes: Sequence[Scene]) -> None:
             each = "each track" if scene.is_movie else "each curve"
             key = {each: pen(0) | {"linewidth": 0.6, "alpha": 0.6}, name: pen(0)}
         _mass_lines(axes, scene.curves, scene.time, **style)
-    if first.truth is not None:
-        _mass_lines(
-            axes, first.truth, first.time, color=TRUTH_LINE, linewidth=0.7, linestyle=(0, (4, 3)), zorder=4
-        )
+    draw_true_masses(axes, first)
     if key:
         handles = [Line2D([], [], **style) for style in key.values()]
         axes.legend(handles, key, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0, fontsize=8)
+    label_masses(axes, scenes)
+
+
+def draw_true_masses(axes: Axes, scene: Scene) -> None:
+    if scene.truth is not None:
+        _mass_lines(
+            axes, scene.truth, scene.time, color=TRUTH_LINE, linewidth=0.7, linestyle=(0, (4, 3)), zorder=4
+        )
+
+
+def label_masses(axes: Axes, scenes: Sequence[Scene]) -> None:
+    first = scenes[0]
     axes.set(xlabel=first.time_name, ylabel="mass (counts)" if first.is_movie else "mass")
     axes.set_xlim(min(scene.time[0] for scene in scenes), max(scene.time[-1] for scene in scenes))
     if first.is_movie:

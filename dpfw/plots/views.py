@@ -7,12 +7,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dpfw.core.errors import InputError
+from dpfw.core.tracks import Tracks
 from dpfw.pipeline.result import Result, load
 from dpfw.plots.curves import draw_bands, draw_curves, draw_tracks, draw_truth
 from dpfw.plots.panels import aspect, draw_backdrop, make_panels
 from dpfw.plots.scene import Scene, scene_of
-from dpfw.plots.series import draw_convergence, draw_masses
+from dpfw.plots.series import draw_convergence, draw_energy, draw_masses
 from dpfw.plots.style import Canvas, add_legend, house_style, pen, printable, save
+from dpfw.plots.uncertainty import (
+    draw_masses_with_errors,
+    draw_residuals,
+    draw_tracks_with_errors,
+    has_errors,
+)
 
 Source = Result | str | Path
 VIEWS = ("overview", "curves", "tracks", "masses", "convergence")
@@ -141,13 +148,19 @@ def _tracks(scenes: Sequence[Scene], frame: int | None) -> Figure:
         first, last = scene.first_frame, scene.first_frame + len(scene.time) - 1
         if frame is not None and not first <= frame <= last:
             raise InputError(f"--frame {frame} is not in {scene.label}, whose frames are {first} to {last}")
-        draw_tracks(canvas, scene, None if frame is None else frame - first)
+        if frame is None and _leads_with_errors([scene]):
+            draw_tracks_with_errors(canvas, scene)
+        else:
+            draw_tracks(canvas, scene, None if frame is None else frame - first)
         canvas.suptitle(scene.label if frame is None else f"{scene.label}, frame {frame}", fontsize=10)
     return figure
 
 
 def _masses(scenes: Sequence[Scene]) -> Figure:
     figure = Figure(figsize=(7, 4.2))
+    if _leads_with_errors(scenes):
+        draw_masses_with_errors(figure.add_subplot(), scenes[0])
+        return figure
     draw_masses(figure.add_subplot(), scenes)
     add_legend(figure, [scene.label for scene in scenes], truth=scenes[0].truth is not None)
     return figure
@@ -160,11 +173,26 @@ def _convergence(results: Sequence[Result], names: Sequence[str]) -> Figure:
     return figure
 
 
+def _leads_with_errors(scenes: Sequence[Scene]) -> bool:
+    """Bands suit one result's few tracks. Several results, or a movie's hundreds, would be a blur."""
+    return len(scenes) == 1 and not scenes[0].is_movie and has_errors(scenes[0])
+
+
 def _overview(results: Sequence[Result], scenes: Sequence[Scene]) -> Figure:
     first = scenes[0]
     widths = [4.9 * aspect(first) + 1.3, 5.2]
     figure = Figure(figsize=(sum(widths), 5.9))
     space, graphs = figure.subfigures(1, 2, squeeze=False, width_ratios=widths).flat
+    if _leads_with_errors(scenes):
+        draw_tracks_with_errors(space, first)
+        axes = graphs.subplots(3, 1, height_ratios=[2.2, 1, 1])
+        draw_masses_with_errors(axes[0], first)
+        draw_residuals(axes[1], first)
+        draw_energy(axes[2], results, "iteration")
+        axes[2].set_ylabel("energy − last")
+        axes[2].set_title(f"the optimiser: {len(results[0].curves)} curves", fontsize=9, loc="left")
+        figure.suptitle(_headline(results[0], first), fontsize=11)
+        return figure
     masses, course = graphs.subfigures(2, 1, squeeze=False, height_ratios=[1, 1.7]).flat
     draw_masses(masses.add_subplot(), scenes)
     draw_convergence(course, results)
@@ -181,6 +209,13 @@ def _headline(result: Result, scene: Scene) -> str:
     noun = "curve" if result.tracks is None else "track"
     found = f"{len(scene.curves)} {noun}{'' if len(scene.curves) == 1 else 's'}"
     keys = {"dashed: the truth": scene.truth is not None, "hollow: negative": (scene.curves.masses < 0).any()}
+    if _leads_with_errors([scene]):
+        keys = {
+            "bands: 95 %": True,
+            "rings: doubtful passes": len(Tracks.of(scene.curves).doubts),
+            **keys,
+            "hollow: negative": False,
+        }
     key = "; ".join(text for text, needed in keys.items() if needed)
     found += f" ({key})" if key else ""
     return f"{scene.label}: {found}, energy {result.energy:.8g}, {printable(result.stop_reason)}"

@@ -1,13 +1,12 @@
 """What a method and the loop that drives it say to each other."""
 
-import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpfw.core.curves import Curves
-from dpfw.core.stopping import Stopped, StopRequest
+from dpfw.core.stopping import StopRequest
 from dpfw.model.problem import Problem
 
 
@@ -23,6 +22,7 @@ class Settings:
     max_iterations: int | None = None
     time_limit: float | None = None
     tolerance: float | None = None
+    min_gain: float | None = None
     seed: int = 0
 
 
@@ -33,21 +33,16 @@ class Run:
     Attributes:
         effort: 0 at first. A method that has converged short of `solver.tolerance` is started
             again from its curves with 1, 2, ..., and should then search and slide more finely.
-        deadline: in seconds of `time.perf_counter`.
     """
 
     settings: Settings
     rng: np.random.Generator
     stop: StopRequest
-    deadline: float = np.inf
     effort: int = 0
 
     def check(self) -> None:
         """Raise `Stopped` if the run must end. A method calls this at least about once a second."""
-        if self.stop.reason is not None:
-            raise Stopped(self.stop.reason)
-        if time.perf_counter() > self.deadline:
-            raise Stopped("time_limit")
+        self.stop.check()
 
 
 Iterates = Generator[tuple[Curves, float], None, str]

@@ -1,6 +1,5 @@
 """Drive a method: keep the best curves and the history, and decide when to stop."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ from dpfw.core.curves import Curves
 from dpfw.core.errors import InputError, notices
 from dpfw.core.history import History
 from dpfw.core.jit import running_clock
-from dpfw.core.stopping import Stopped, StopRequest
+from dpfw.core.stopping import Limits, Stopped, StopRequest
 from dpfw.model.penalties import Transport
 from dpfw.model.problem import Problem
 from dpfw.solver.control import Method, Run, Settings
@@ -100,7 +99,7 @@ class _Driver:
         observe: Callable[[State], None] | None,
         stop: StopRequest,
     ) -> None:
-        now = time.perf_counter()
+        stop = Limits(stop, settings.time_limit)
         self.problem, self.settings, self.observe = problem, settings, observe
         self.method = choose_method(problem, settings)
         curves = Curves.empty(problem.frames, problem.dim) if start is None else start
@@ -109,7 +108,7 @@ class _Driver:
         self.iterations, self.next_check = 0, 10.0
         # A resumed run must not draw again the meshes that it has already tried.
         rng = np.random.default_rng([settings.seed, len(self.state.history.energy)])
-        self.run = Run(settings, rng, stop, now + (settings.time_limit or np.inf))
+        self.run = Run(settings, rng, stop)
 
     def run_to_the_end(self, clock: Callable[[], float]) -> str:
         gap, certified = np.inf, np.inf
@@ -135,6 +134,9 @@ class _Driver:
             except StopIteration as end:
                 return end.value
             self._record(curves, energy, clock())
+            first, (before, now) = self.state.history.energy[0], self.state.history.energy[-2:]
+            if before - now < (self.settings.min_gain or 0.0) * (first - now):
+                raise Stopped("min_gain")
             slow = self.settings.method != "auto"
             if self.settings.tolerance is not None and slow and self.iterations >= self.next_check:
                 self.next_check = self.iterations * _CHECK_GROWTH

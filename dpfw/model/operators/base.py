@@ -69,14 +69,14 @@ class Operator(ABC):
                 frames.append(np.zeros_like(self.response(frame, self._box[0][None])[0]))
         return np.array(frames)
 
-    def _responses(self, positions: np.ndarray) -> np.ndarray:
-        """Return φ (time, point, sample) at positions (time, point, axis)."""
-        return np.array([self.response(frame, points) for frame, points in enumerate(positions)])
+    def _responses(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
+        """Return φ (time, point, sample) at positions (time, point, axis), from the frame `first` on."""
+        return np.array([self.response(frame, points) for frame, points in enumerate(positions, first)])
 
-    def _jets(self, positions: np.ndarray) -> np.ndarray:
+    def _jets(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
         """Return (time, point, 1 + axis, sample) at positions (time, point, axis): φ, then ∂φ/∂x."""
-        slopes = np.array([self.gradient(frame, points) for frame, points in enumerate(positions)])
-        return np.concatenate([self._responses(positions)[:, :, None], slopes], axis=2)
+        slopes = np.array([self.gradient(frame, points) for frame, points in enumerate(positions, first)])
+        return np.concatenate([self._responses(positions, first)[:, :, None], slopes], axis=2)
 
     def _adjoint(self, dual: np.ndarray, positions: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
         """Return η and its derivatives up to `order` (0, 1 or 2) at positions (time, point, axis).

@@ -31,9 +31,9 @@ class Fourier(Operator):
         highest = max(float(np.abs(frequencies).max()), 2.0)
         self.feature_size = min(1 / (4 * highest), max(self.window / 2, 1 / 64) if self.window else 1)
 
-    def _of_frame(self, frame: int) -> np.ndarray:
-        """Return (1, axis, sample)."""
-        return self._waves if len(self._waves) == 1 else self._waves[frame : frame + 1]
+    def _of_frame(self, frame: int, count: int = 1) -> np.ndarray:
+        """Return (1 or count, axis, sample)."""
+        return self._waves if len(self._waves) == 1 else self._waves[frame : frame + count]
 
     def _evaluate(self, waves: np.ndarray, positions: np.ndarray, parts: int) -> np.ndarray:
         jets = np.empty((*positions.shape[:2], parts, waves.shape[2]), np.complex128)
@@ -64,11 +64,11 @@ class Fourier(Operator):
         responses = self._responses(curves.held_positions().swapaxes(0, 1))
         return (curves.dense_masses().T[:, None] @ responses)[:, 0]
 
-    def _responses(self, positions: np.ndarray) -> np.ndarray:
-        return self._evaluate(self._waves, positions, 1)[:, :, 0]
+    def _responses(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
+        return self._evaluate(self._of_frame(first, len(positions)), positions, 1)[:, :, 0]
 
-    def _jets(self, positions: np.ndarray) -> np.ndarray:
-        return self._evaluate(self._waves, positions, 1 + len(self.bounds))
+    def _jets(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
+        return self._evaluate(self._of_frame(first, len(positions)), positions, 1 + len(self.bounds))
 
     def _adjoint(self, dual: np.ndarray, positions: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
         shape = positions.shape

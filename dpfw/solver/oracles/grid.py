@@ -27,7 +27,8 @@ class Steps:
     """The step costs on one grid. Axes run z, y, x, with missing ones of length 1.
 
     Attributes:
-        kappa: (step,) κ, or 0 for constant masses.
+        kappa: (step,) κ, or 0 for constant masses. A negative κ, with bb's other terms, lets a path
+            begin anywhere: w = κ s / (κ + s) where s < 0, and 0 elsewhere.
         bend: (step, 3) the cost of a move by one node: a for bb, u² for wfr.
         limit: (step, 3) the longest allowed move, in nodes.
         share: (step, 3) a node's spacing over the longest step, where moves must lie in a ball; else 0.

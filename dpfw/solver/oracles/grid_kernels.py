@@ -139,7 +139,7 @@ def _carried(s: Any, kappa: Any, floor: Any) -> Any:
     """Return w: what a curve's past costs once its last mass is chosen freely. s may be a vector."""
     if kappa == 0:
         return s
-    s = greater(s, float32(floor - float32(1)) * kappa)
+    s = greater(s, float32(floor - float32(1)) * kappa) if kappa > 0 else lesser(s, float32(0))
     return over(times(kappa, s), plus(kappa, s))
 
 

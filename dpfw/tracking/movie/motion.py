@@ -7,7 +7,7 @@ import numpy as np
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.steps import LEAST_STEP
 from dpfw.spots.points import chosen, gathered
-from dpfw.tracking.link_kernels import MODEL
+from dpfw.tracking.movie.link_kernels import MODEL
 
 _FEWEST_STEPS = 30
 _MOST_STEPS = 4000

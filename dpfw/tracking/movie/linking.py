@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dpfw.spots.points import GONE, TRY, gathered, in_runs
-from dpfw.tracking import link_kernels
-from dpfw.tracking.link_kernels import MOST_RIVALS, STATE
+from dpfw.tracking.movie import link_kernels
+from dpfw.tracking.movie.link_kernels import MOST_RIVALS, STATE
 
 _MEDIAN_WINDOW = 21  # frames; longer than most close passes
 

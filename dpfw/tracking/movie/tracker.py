@@ -26,7 +26,7 @@ from dpfw.spots.points import (
     new_points,
     spot_norm,
 )
-from dpfw.tracking import linking, motion
+from dpfw.tracking.movie import linking, motion
 
 _MERGE_RADIUS = 1.2  # in widths
 _FAINTEST = 0.05  # z-score of a curve's point that is worth a look

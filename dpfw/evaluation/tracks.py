@@ -1,0 +1,58 @@
+"""What a result's tracks say of themselves, with no truth to compare them with."""
+
+from typing import Any
+
+import numpy as np
+
+from dpfw.core.tracks import Tracks
+from dpfw.io.record import Record
+from dpfw.tracking.checks import looks_like_noise, verdicts
+
+LISTED_TRACKS = 12
+
+
+def summarise(result: Record) -> dict[str, Any]:
+    """Return the `tracking` part of an evaluation. Errors are medians of standard deviations."""
+    assert result.tracks is not None
+    tracks = Tracks.of(result.tracks)
+    first = result.config.data.origin(tracks.dim)[0]
+    longest = np.sort(np.argsort(-tracks.lengths, kind="stable")[:LISTED_TRACKS])
+    return {
+        **_errors(tracks, slice(None)),
+        "noise": tracks.figures.get("noise"),
+        "residual_is_noise": looks_like_noise(tracks.figures),
+        "longest": [
+            {
+                "particle": int(index),
+                "first_frame": int(first + tracks.first[index]),
+                "last_frame": int(first + tracks.first[index] + tracks.lengths[index] - 1),
+                "mass": float(np.median(tracks.masses[points])),
+                **_errors(tracks, points),
+            }
+            for index in longest
+            for points in [slice(*tracks.offsets[index : index + 2])]
+        ],
+        "doubts": [
+            {"particles": [particle, other], "frame": first + frame, "chance": chance}
+            for particle, other, frame, chance in tracks.doubts.tolist()
+        ],
+        "checks": [
+            {
+                "name": check.figure,
+                "value": tracks.figures[check.figure],
+                "limit": check.limit,
+                "passed": passed,
+                "message": None if passed else f"{check.trouble}: {check.advice}",
+            }
+            for check, passed in verdicts(tracks.figures)
+        ],
+    }
+
+
+def _errors(tracks: Tracks, points: slice) -> dict[str, float | None]:
+    if (errors := tracks.position_errors) is None or not len(tracks):
+        return {"position_error": None, "mass_error": None}
+    return {
+        "position_error": float(np.median(np.sqrt(np.mean(errors[points] ** 2, axis=1)))),
+        "mass_error": float(np.median(tracks.details["mass_error"][points])),
+    }

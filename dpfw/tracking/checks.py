@@ -1,0 +1,68 @@
+"""Signs that the tracks are not to be trusted, and what to try for each.
+
+A tracker stores each measure among its tracks' figures, less what chance would give.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Check:
+    """A figure above `limit` is a sign of `trouble`. Checks of the `residual` say if it looks like noise."""
+
+    figure: str
+    limit: float
+    trouble: str
+    advice: str
+    residual: bool = False
+
+
+CHECKS = (
+    Check(
+        "residual_clutter",
+        0.2,
+        "the residual looks more like sources than noise does",
+        "check the operator and penalty.signed; correlated noise must be whitened first",
+        residual=True,
+    ),
+    Check(
+        "residual_persistence",
+        0.15,
+        "the residual is alike from frame to frame",
+        "subtract any static background, and check the operator",
+        residual=True,
+    ),
+    Check(
+        "residual_unevenness",
+        0.5,
+        "the residual is much larger in some frames or samples than in others",
+        "give data.weights, the inverse of each sample's variance",
+        residual=True,
+    ),
+    Check("residual_outliers", 0.003, "the residual has outliers", "try fidelity.kind=huber", residual=True),
+    Check(
+        "unresolved",
+        0.25,
+        "tracks stay closer together than the data resolves",
+        "they may be one source that is not a point, or the operator may be wrong",
+    ),
+    Check(
+        "grid_coarsening",
+        2.0,
+        "the grid that was searched is too coarse for this operator, so sources may be missing",
+        "use fewer frames at a time (data.frames)",
+    ),
+    Check("unfinished", 0.0, "the search for tracks was cut short", "raise solver.time_limit, or --resume"),
+)
+
+
+def verdicts(figures: Mapping[str, float]) -> list[tuple[Check, bool]]:
+    """Return the checks that were made, each with whether it passed."""
+    return [(check, figures[check.figure] <= check.limit) for check in CHECKS if check.figure in figures]
+
+
+def looks_like_noise(figures: Mapping[str, float]) -> bool | None:
+    """Say whether the residual passed its checks, if any were made."""
+    passed = [passed for check, passed in verdicts(figures) if check.residual]
+    return all(passed) if passed else None

@@ -1,0 +1,1 @@
+"""Tracks from a movie, in which each source lights a few pixels."""

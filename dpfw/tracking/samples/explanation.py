@@ -1,0 +1,131 @@
+"""The sources that explain the data so far. They change only by moves that the evidence favours."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dpfw.core.curves import Curves
+from dpfw.core.stopping import Check
+from dpfw.estimation.residual import Residual
+from dpfw.model.fidelities import Quadratic
+from dpfw.tracking.samples.posterior import fit
+from dpfw.tracking.samples.source import Source, shared_frames
+
+NEAR = 3.0  # resolutions within which two sources disturb each other's fit
+_FEW_SAMPLES = 25  # in a frame, for each coordinate: with fewer, all sources disturb each other
+_MOST_NEIGHBOURS, _LARGEST_GROUP = 3, 8
+_WORTHWHILE = 0.5  # a smaller gain in evidence may be the fits' own error
+OPEN_QUESTION = 3.0  # a move that loses less evidence than this is right once in twenty times or more
+
+
+class Explanation:
+    """Sources, and the residual that they leave."""
+
+    def __init__(self, residual: Residual, check: Check) -> None:
+        self.residual, self.check = residual, check
+        self.sources: list[Source] = []
+        self._evidence: dict[frozenset[Source], float] = {}  # of groups, while nothing changes
+        self.entangled = residual.count / len(residual.values) < _FEW_SAMPLES * (residual.problem.dim + 1)
+
+    def distances(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the lengths of offsets (..., axis), in resolutions."""
+        return np.sqrt(np.square(offsets / self.residual.resolution).sum(axis=-1))
+
+    def closest_approach(self, one: Source, other: Source) -> float:
+        frames = shared_frames(one, other)
+        return float(self.distances((one.at(frames) - other.at(frames))[:, :-1]).min(initial=np.inf))
+
+    def neighbours(self, sources: Sequence[Source]) -> list[Source]:
+        """Return the few others that must be fitted again when these change, the nearest first."""
+        others = [other for other in self.sources if other not in sources]
+        distances = [min(self.closest_approach(each, other) for each in sources) for other in others]
+        nearest = np.argsort(distances, kind="stable")[:_MOST_NEIGHBOURS]
+        return [others[index] for index in nearest if self._disturb(distances[index])]
+
+    def _disturb(self, distance: float) -> bool:
+        return distance < (np.inf if self.entangled else NEAR)
+
+    def responses(self, source: Source) -> np.ndarray:
+        """Return whitened φ along a source's path, (time, real sample)."""
+        return self.residual.responses(source.positions[:, None], source.first)[:, 0]
+
+    def _draw(self, values: np.ndarray, sources: Sequence[Source], times: float) -> np.ndarray:
+        for source in sources:
+            values[source.frames] += times * source.masses[:, None] * self.responses(source)
+        return values
+
+    def without(self, sources: Sequence[Source]) -> np.ndarray:
+        """Return the residual as it would be without these sources."""
+        return self._draw(self.residual.values.copy(), sources, 1.0)
+
+    def _replace(self, old: Sequence[Source], new: Sequence[Source], unexplained: np.ndarray) -> None:
+        self.residual.values = self._draw(unexplained, new, -1.0)
+        self._evidence.clear()
+        self.sources = [*(source for source in self.sources if source not in old), *new]
+
+    def attempt(
+        self, old: Sequence[Source], new: Sequence[Source], forced: bool = False
+    ) -> tuple[bool, float, list[Source]]:
+        """Put `new` in the place of `old` if that raises the evidence, with their neighbours free to adapt.
+
+        Returns whether it did, the gain in log-evidence, and `new` as it was fitted.
+        """
+        beside = self.neighbours([*old, *new])
+        unexplained, key = self.without([*old, *beside]), frozenset([*old, *beside])
+        if not forced and key not in self._evidence:
+            self._evidence[key] = fit(self.residual, [*old, *beside], unexplained, self.check).evidence
+        before = -np.inf if forced else self._evidence[key]
+        after = fit(self.residual, [*new, *beside], unexplained, self.check, before - OPEN_QUESTION)
+        accepted = after.evidence > before + _WORTHWHILE
+        if accepted:
+            self._replace([*old, *beside], after.sources, unexplained)
+        return accepted, after.evidence - before, after.sources[: len(new)]
+
+    def settle(self) -> None:
+        """Fit all sources again, group by group, until the noise that they leave stops falling."""
+        for _ in range(10):
+            for group in self.groups():
+                unexplained = self.without(group)
+                found = fit(self.residual, group, unexplained, self.check)
+                if np.isfinite(found.evidence):
+                    self._replace(group, found.sources, unexplained)
+            before, problem = self.residual.variance, self.residual.problem
+            if type(problem.fidelity) is not Quadratic:
+                self.residual.expand_at(problem.predict(self.curves()))
+            self.learn_noise()
+            if abs(self.residual.variance - before) <= 0.05 * before:
+                return
+
+    def learn_noise(self) -> None:
+        residual = self.residual
+        self._evidence.clear()
+        free = max(residual.count - sum(source.freedoms for source in self.sources), residual.count / 10)
+        residual.variance = max(
+            float(np.vdot(residual.values, residual.values)) / free, residual.least_variance
+        )
+
+    def groups(self) -> list[list[Source]]:
+        """Partition the sources into small groups, keeping together those that pass closest."""
+        sources = self.sources
+        pairs = [
+            (self.closest_approach(sources[i], sources[k]), i, k)
+            for i in range(len(sources))
+            for k in range(i)
+        ]
+        members = [[index] for index in range(len(sources))]
+        for distance, i, k in sorted(pairs):
+            one, other = members[i], members[k]
+            if self._disturb(distance) and one is not other and len(one) + len(other) <= _LARGEST_GROUP:
+                one.extend(other)
+                for index in other:
+                    members[index] = one
+        return [[sources[i] for i in group] for index, group in enumerate(members) if group[0] == index]
+
+    def curves(self) -> Curves:
+        problem = self.residual.problem
+        values = np.concatenate([np.zeros((0, problem.dim + 1)), *(source.values for source in self.sources)])
+        first = np.array([source.first for source in self.sources], np.int64)
+        offsets = np.cumsum([0, *map(len, self.sources)])
+        return Curves(
+            problem.frames, first, offsets, self.residual.inside(values[:, :-1]), values[:, -1].copy()
+        )
