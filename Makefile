@@ -31,7 +31,7 @@ $(DEV_ENV): $(ENV)
 
 demo: $(ENV)
 	@mkdir -p out
-	$(DPFW) simulate configs/three-wfr.yaml -o out/demo.h5
+	$(DPFW) simulate configs/three-wfr.yaml --set 'simulate.noise={kind: gaussian, level: 0.2}' -o out/demo.h5
 	$(DPFW) reconstruct out/demo.h5 --set operator.window=0.1 -o out/demo.result.h5
 	$(DPFW) evaluate out/demo.result.h5
 	$(DPFW) plot out/demo.result.h5 -o out/demo.png
@@ -51,7 +51,7 @@ lint: $(DEV_ENV)
 	$(VENV)/bin/lint-imports --no-cache
 
 # One after another, even under `make -j`: a timing needs the machine to itself.
-BENCHMARKS ?= methods traversal large_movie growth movie_solver startup gaps
+BENCHMARKS ?= methods traversal large_movie growth movie_solver startup gaps scans
 bench: $(DEV_ENV)
 	@set -e; for name in $(BENCHMARKS); do echo; echo "== $$name"; $(PYTHON) benchmarks/$$name.py; done
 

@@ -158,30 +158,40 @@ def smoothings(explanation: Explanation, source: Source) -> Iterator[Move]:
         yield Move("smooth", group, tuple(map(smoothed, group)))
 
 
-def extensions(explanation: Explanation, source: Source) -> Iterator[Move]:
-    """Carry each end on: along the residual, in the shadow of a neighbour, or blindly to the data's end."""
-    frames = len(explanation.residual.values)
-    for direction, end, room in (
-        (-1, source.first, source.first),
-        (1, source.stop - 1, frames - source.stop),
+def _beyond_ends(explanation: Explanation, source: Source) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each end's frame and the frames beyond it, going outwards, if there are any."""
+    frames = np.arange(len(explanation.residual.values))
+    for end, ahead in (
+        (source.first, frames[: source.first][::-1]),
+        (source.stop - 1, frames[source.stop :]),
     ):
-        if not room:
-            continue
-        ahead = end + direction * np.arange(1, room + 1)
-        guesses = [_followed(explanation, source, ahead[:_GROWTH])]
-        if room <= max(_GROWTH // 2, len(source) // 4):
-            guesses.append(np.tile(source.at(end), (room, 1)))
+        if len(ahead):
+            yield end, ahead
+
+
+def _grown(kind: str, source: Source, ahead: np.ndarray, values: np.ndarray) -> Iterator[Move]:
+    if len(values):
+        order = np.argsort(ahead[: len(values)])
+        piece = Source(int(ahead[order[0]]), values[order], source.sign)
+        yield Move(kind, (source,), (combined(source, piece),), int(ahead[len(values) - 1]))
+
+
+def extensions(explanation: Explanation, source: Source) -> Iterator[Move]:
+    """Carry each end on along the residual, or else blindly if the data's own end is near."""
+    for end, ahead in _beyond_ends(explanation, source):
+        yield from _grown("extend", source, ahead, _followed(explanation, source, ahead[:_GROWTH]))
+        if len(ahead) <= max(_GROWTH // 2, len(source) // 4):
+            yield from _grown("rest", source, ahead, np.tile(source.at(end), (len(ahead), 1)))
+
+
+def shadowings(explanation: Explanation, source: Source) -> Iterator[Move]:
+    """Carry an end on beside a neighbour, which may hide it and so hold the mass of both."""
+    for end, ahead in _beyond_ends(explanation, source):
         for other in explanation.neighbours([source])[:1]:
-            # It may have been hiding behind this neighbour, which then holds the mass of both.
             offset = source.at(end) - other.at(end)
             hidden = ahead[(other.first <= ahead) & (ahead < other.stop)]
             if other.first <= end < other.stop and explanation.distances(offset[:-1]) < NEAR:
-                guesses.append(other.at(hidden) + offset)
-        for index, values in enumerate(guesses):
-            if len(values):
-                first = min(ahead[0], ahead[len(values) - 1])
-                grown = combined(source, Source(int(first), values[::direction], source.sign))
-                yield Move("extend", (source,), (grown,), direction * (len(values) + index * frames))
+                yield from _grown("shadow", source, ahead, other.at(hidden) + offset)
 
 
 def _followed(explanation: Explanation, source: Source, frames: np.ndarray) -> np.ndarray:
@@ -254,7 +264,7 @@ def exchanges(explanation: Explanation, source: Source) -> Iterator[Move]:
 QUICK = (extensions, joins, merges, deletions, smoothings)
 """The kinds that are worth a try while sources are still missing."""
 
-ALL = (joins, merges, deletions, trims, extensions, smoothings, cuts, exchanges)
+ALL = (joins, merges, deletions, trims, extensions, smoothings, cuts, exchanges, shadowings)
 """In the order of their turns: first those that leave less to do for the others."""
 
 Kind = Callable[[Explanation, Source], Iterator[Move]]

@@ -11,9 +11,10 @@ from dpfw.estimation.proposals import Proposals
 from dpfw.tracking.samples import moves
 from dpfw.tracking.samples.explanation import OPEN_QUESTION, Explanation
 from dpfw.tracking.samples.moves import Move
-from dpfw.tracking.samples.source import Source
+from dpfw.tracking.samples.source import Source, straightened
 
 _MOST_ROUNDS, _MOST_PASSES = 40, 12
+_NEAR_MISS = 10.0  # evidence lost by an exchange that deserves a second start
 _PATIENCE = 4  # proposals in a row that fail before the rest, which rank lower, are left out
 
 
@@ -40,7 +41,7 @@ class Search:
             searched = exhausted or (explanation.entangled and count > 0)
             if searched:
                 queue.clear()
-                queue.extend(likely_paths(explanation.residual, explanation.check))
+                queue.extend([*proposals, *likely_paths(explanation.residual, explanation.check)])
             added, exhausted = self._add(queue)
             if added or not thorough:
                 self._improve(moves.ALL if exhausted else moves.QUICK)
@@ -108,6 +109,11 @@ class Search:
     def _make(self, move: Move) -> bool:
         new = [source for source in move.new if source is not None]
         accepted, gain, fitted = self.explanation.attempt(move.old, new, move.forced)
+        if move.kind == "exchange" and not accepted and gain > -_NEAR_MISS and self.explanation.entangled:
+            # A slip at these paths' ends may have been the price of the wrong pairing, and outlast it.
+            beside = self.explanation.neighbours(move.old)
+            starts = ([straightened(each, end) for each in (*fitted, *beside)] for end in (0, -1))
+            accepted = any(self.explanation.attempt([*move.old, *beside], new)[0] for new in starts)
         if move.kind == "exchange" and not accepted:
             key = (move.old[0].name, move.old[1].name, move.frame)
             self.close_calls.pop(key, None)

@@ -100,5 +100,15 @@ def smoothed(source: Source, around: int | None = None) -> Source:
     return Source(source.first, values, source.sign)
 
 
+def straightened(source: Source, end: int) -> Source:
+    """Return the source with the sixth of its path at one end (0 or −1) on the line of the next sixth."""
+    values, count = source.values.copy(), len(source) // 6
+    if count > 1:
+        inwards = values[:: -1 if end else 1, :-1]
+        slope, offset = np.polyfit(np.arange(count, 2 * count), inwards[count : 2 * count], 1)
+        inwards[:count] = offset + np.arange(count)[:, None] * slope
+    return Source(source.first, values, source.sign)
+
+
 def shared_frames(one: Source, other: Source) -> np.ndarray:
     return np.arange(max(one.first, other.first), min(one.stop, other.stop))
