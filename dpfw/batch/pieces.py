@@ -1,6 +1,6 @@
 """Solve one piece of a movie, and keep the solution on disk."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -13,6 +13,7 @@ from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import notices
 from dpfw.core.stopping import StopRequest
+from dpfw.core.tracks import Tracks
 from dpfw.io.atomic import replacing
 from dpfw.model.problem import Problem
 from dpfw.pipeline.assembly import assemble
@@ -20,6 +21,7 @@ from dpfw.pipeline.parts import solver_settings
 from dpfw.solver.loop import solve
 from dpfw.solver.warm_start import admissible
 
+_EXTRAS = ("details", "figures")  # of tracks
 SETTLED = (
     "converged",
     "tolerance",
@@ -120,6 +122,10 @@ class PieceStore:
         for name in ("curves", "tracks"):
             curves = arrays.pop(name)
             arrays |= {f"{name}.{field.name}": getattr(curves, field.name) for field in fields(Curves)}
+        tracks = Tracks.of(solution.tracks)
+        arrays |= {
+            f"{kind}.{name}": value for kind in _EXTRAS for name, value in getattr(tracks, kind).items()
+        }
         self._folder.mkdir(exist_ok=True)
         with replacing(self._folder / f"piece-{index}.npz") as temporary, Path(temporary).open("wb") as file:
             np.savez(file, **arrays)
@@ -138,6 +144,15 @@ class PieceStore:
                 return None
             for name in ("curves", "tracks"):
                 stored[name] = Curves(*(stored.pop(f"{name}.{field.name}") for field in fields(Curves)))
+            extras: dict[str, Any] = {
+                kind: {
+                    key.partition(".")[2]: stored.pop(key)
+                    for key in list(stored)
+                    if key.startswith(f"{kind}.")
+                }
+                for kind in _EXTRAS
+            }
+            stored["tracks"] = replace(Tracks.of(stored["tracks"]), **extras)
             index = stored.pop("index")
             solutions[index] = Solution(**stored)
         return solutions

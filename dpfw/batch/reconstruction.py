@@ -18,6 +18,7 @@ from dpfw.core.stopping import StopRequest
 from dpfw.io import result_file
 from dpfw.io.reading import read_dataset
 from dpfw.pipeline import job
+from dpfw.pipeline.announcements import announce_outcome
 from dpfw.pipeline.result import Result, load
 from dpfw.solver.loop import State
 
@@ -70,7 +71,9 @@ def reconstruct_to_file(
             movie.check_start(start, continued)
         if continued and start is not None and start.stop_reason in SETTLED:
             return replace(start, data=data)
-        return movie.solve(path, start, resume, engine, stop, checkpoints.offer, report)
+        result = movie.solve(path, start, resume, engine, stop, checkpoints.offer, report)
+        announce_outcome(result)
+        return result
 
     if len(pieces) > 1:
         result = checkpoints.supervise(solve_in_pieces, stop, GRACE if engine.serial else 2 * GRACE)

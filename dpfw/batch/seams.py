@@ -4,7 +4,8 @@ Each point is taken from the piece whose core holds it. What a piece saw beyond 
 to say where its tracks go next: such a point stands for the nearest point that a neighbour kept.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -13,16 +14,17 @@ from scipy.spatial import KDTree
 
 from dpfw.batch.plan import Piece
 from dpfw.core.curves import Curves
+from dpfw.core.tracks import Tracks
 
 _SAME = 2.0  # spot widths within which two pieces' points can be one source
 _NEIGHBOURS = 4  # nearest points among which one of another piece is looked for
 
 
-def join_tracks(pieces: Sequence[Piece], tracks: Sequence[Curves], sigma: np.ndarray) -> Curves:
+def join_tracks(pieces: Sequence[Piece], tracks: Sequence[Curves], sigma: np.ndarray) -> Tracks:
     """Return the movie's tracks from each piece's, all in the movie's coordinates. `sigma` is (axis,)."""
     every = Curves.concatenate(tracks)
     if len(every) == 0:
-        return every
+        return Tracks.of(every)
     lit = np.flatnonzero(every.masses != 0)
     # With slack a source on a seam is kept twice, which can be mended, and never by neither piece.
     kept = np.concatenate([piece.in_core(part, sigma[0]) for piece, part in zip(pieces, tracks, strict=True)])
@@ -34,9 +36,30 @@ def join_tracks(pieces: Sequence[Piece], tracks: Sequence[Curves], sigma: np.nda
     # Where two pieces disagree, a seam can cut off a stub shorter than any track they would report.
     kept &= np.bincount(chain)[chain] >= np.bincount(track).min()
     points = lit[kept]
-    return Curves.from_points(
-        every.frames, chain[kept], frame[kept], every.positions[points], every.masses[points]
+    # Numbers in the masses' place show where each point ends up. A frame that a seam skips gets −1.
+    joined = Curves.from_points(every.frames, chain[kept], frame[kept], every.positions[points], points + 1.0)
+    origin, parts = joined.masses.astype(np.int64) - 1, [Tracks.of(part) for part in tracks if len(part)]
+    return replace(
+        Tracks.of(joined),
+        masses=np.where(origin >= 0, every.masses[origin], 0),
+        details={
+            name: np.concatenate([part.details[name] for part in parts])[origin]
+            for name in _shared([part.details for part in parts])
+        },
+        figures={
+            name: float(
+                np.average(
+                    [part.figures[name] for part in parts], weights=[len(part.masses) for part in parts]
+                )
+            )
+            for name in _shared([part.figures for part in parts])
+        },
     )
+
+
+def _shared(mappings: Sequence[Mapping[str, object]]) -> list[str]:
+    """Return the names that all have. A piece that an older release solved has none."""
+    return [name for name in mappings[0] if all(name in other for other in mappings)]
 
 
 def _without_doubles(places: np.ndarray, source: np.ndarray, kept: np.ndarray) -> np.ndarray:

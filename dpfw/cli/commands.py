@@ -172,7 +172,7 @@ def evaluate(source: str, truth: str | None, as_json: bool, threads: int | None)
 @click.option("-o", "--output", metavar="FIGURE", help="A .png, .pdf, .svg or .gif. [default: <stem>.png]")
 @click.option(
     "--view",
-    type=click.Choice(["overview", "curves", "tracks", "masses", "convergence"], case_sensitive=False),
+    type=click.Choice(["overview", "curves", "tracks", "masses", "convergence", "fit"], case_sensitive=False),
     default="overview",
     help="What to draw. [default: overview]",
 )

@@ -14,6 +14,11 @@ class MovieConfig(Section):
     background_scale: PositiveFloat | None = Field(
         None, description="The distance in pixels over which the background changes. Estimated by default."
     )
+    background_time: PositiveFloat | None = Field(
+        None,
+        description="The frames over which the background is averaged. By default 8; or fewer if it moves "
+        "fast, and `background_scale` is not given.",
+    )
     noise: PositiveFloat | None = Field(
         None,
         description="Standard deviation of a pixel of the darkest background, in counts. "

@@ -11,7 +11,9 @@ from dpfw.estimation.noise import Noise
 from dpfw.spots.filters import Band, apply_bands, regression_band
 from dpfw.spots.points import spot_norm
 
-_MEMORY = 8.0  # frames over which the background's shape is averaged
+MEMORIES = (8.0, 4.0, 2.0, 1.0, 0.5)
+"""The frames over which the background's shape may be averaged: the first that follows it is used."""
+
 _LARGEST_CELL = 16
 _TOLERATED_ERROR = 0.4  # of the background under a spot, in standard deviations of one frame's noise
 _SCALE_RATIO = 1.5
@@ -135,10 +137,36 @@ def flicker(cells: np.ndarray, grid: Cells) -> np.ndarray:
     return (fitted @ basis).astype(np.float32).reshape(cells.shape)
 
 
-def time_band(frames: np.ndarray, targets: np.ndarray) -> Band:
+def time_band(frames: np.ndarray, targets: np.ndarray, memory: float) -> Band:
     """Return the smoothing from these frames to the target frames."""
     spacing = (targets[-1] - targets[0]) / len(frames)
-    return regression_band(frames.astype(np.float64), targets.astype(np.float64), max(_MEMORY, spacing), 1)
+    return regression_band(frames.astype(np.float64), targets.astype(np.float64), max(memory, spacing), 1)
+
+
+def steadied(cells: np.ndarray, grid: Cells, in_time: Band) -> np.ndarray:
+    """Return the cells averaged over time, with each frame's flicker kept."""
+    quick = flicker(cells, grid)
+    return quick + in_time.apply(cells - quick, 0)
+
+
+def choose_memory(
+    cells: np.ndarray, frames: np.ndarray, grid: Cells, widths: np.ndarray, noise: Noise
+) -> float:
+    """Return the longest memory that follows the background, given in these frames' cells of the finest grid.
+
+    As for the scale, it is too long once it leaves hollows. They are looked for at twice that grid's scale,
+    since the wake of a faint spot is a hollow too.
+    """
+    coarse = Cells(grid.shape, widths, 2 * finest_scale(grid.shape, widths))
+    cells = coarse.means(cells)
+    cells = cells - flicker(cells, coarse)
+    each = coarse.smooth(cells)
+    norm = spot_norm(widths, np.array(grid.shape[::-1]))
+    ceiling = each + noise.deviation(each) * (_TOLERATED_ERROR * norm + 2.5 * coarse.noise_gain())
+    for memory in MEMORIES[:-1]:
+        if np.mean(time_band(frames, frames, memory).apply(each, 0) > ceiling) < 0.01:
+            return memory
+    return MEMORIES[-1]
 
 
 def choose_scale(
@@ -164,5 +192,6 @@ def choose_scale(
         return bool(np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling) > 0.02)
 
     failed = parallel_map(leaves_hollows, scales[1:])
-    # One step short of the last that held, which may only just have.
-    return scales[max(failed.index(True) - 1, 0)] if any(failed) else flat
+    # One step short of the last that held, which may only just have; unless few frames are averaged, for
+    # then a fine background takes in much of every spot.
+    return scales[max(failed.index(True) - (averaging < 0.5), 0)] if any(failed) else flat

@@ -21,6 +21,7 @@ class Imaging:
     sigma_z: float | None = None
     background: float | None = None
     background_scale: float | None = None
+    background_time: float | None = None
     noise: float | None = None
     gain: float | None = None
     offset: float | None = None

@@ -5,7 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from dpfw.core.threads import parallel_map
-from dpfw.estimation.background import Background, Cells, choose_scale, finest_scale, flat_scale
+from dpfw.estimation.background import (
+    MEMORIES,
+    Background,
+    Cells,
+    choose_memory,
+    choose_scale,
+    finest_scale,
+    flat_scale,
+    steadied,
+    time_band,
+)
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.imaging import Imaging
 from dpfw.estimation.noise import Noise, estimate_noise, lower_spread
@@ -20,6 +30,7 @@ _TRIAL_SIGMAS = (0.8, 1.15, 1.6, 2.3, 3.2, 4.5, 6.4)
 _USUAL_SIGMA = 1.5  # for a movie without spots
 _PASSES = 8
 _SAME_SCALE = (4, 6)  # the passes that keep the background's scale
+_PACED = (1, 3, 5)  # the passes that choose its memory
 _WIDTH_PULL = 50.0
 _SHARPENING = 1.5  # a spot with z-score z is fitted too narrow by about this over z²
 _BEYOND_NOISE = 8.0  # a z-score
@@ -35,6 +46,8 @@ def estimate(footage: Footage, known: Imaging, signed: bool) -> Imaging:
     if not unknown:
         return known
     found = _measure_around_edges(footage, known, signed) if len(footage.live) else _for_blank_movie(footage)
+    if known.background_time is None and found.get("background_time", MEMORIES[0]) != MEMORIES[0]:
+        unknown.append("background_time")
     return replace(known, **{name: float(found[name]) for name in unknown})
 
 
@@ -56,19 +69,34 @@ def _measure_around_edges(footage: Footage, known: Imaging, signed: bool) -> dic
     found = _measure(footage, known, signed)
     if found["clutter"] < _CLUTTERED or known.clutter or known.background_scale:
         return found
-    finer = _measure(footage, replace(known, background_scale=_rounded(_EDGE_SCALE * found["sigma"])), signed)
+    finer = _measure(
+        footage,
+        replace(
+            known,
+            background_scale=_rounded(_EDGE_SCALE * found["sigma"]),
+            background_time=found["background_time"],
+        ),
+        signed,
+    )
     return finer if finer["clutter"] < _CLEAR else found
 
 
 def _measure(footage: Footage, known: Imaging, signed: bool) -> dict[str, float]:
     """Survey a sample of the frames, improving every estimate in turn."""
-    survey = Survey(footage, footage.sample(_SAMPLED_PIXELS), np.ones(3), signed)
+    # A scale that is given goes with the usual memory, unless that is given too.
+    memory = known.background_time or MEMORIES[0]
+    paced = known.background_time or known.background_scale or known.background is not None
+    survey = Survey(footage, footage.sample(_SAMPLED_PIXELS), np.ones(3), signed, memory)
     sigma = known.sigma or _most_striking_sigma(survey)
     survey.widths = sampled_widths(sigma, known.sigma_z or min(sigma, max(footage.shape[0] / 6, 0.7)))
     free = np.array([known.sigma is None] * 2 + [known.sigma_z is None]) & (footage.extent > 1)
     noise = _pixel_noise(survey, known)
     scale = 0.0
     for turn in range(_PASSES):
+        if turn in _PACED and not paced:
+            grid = Cells(footage.shape, survey.widths, finest_scale(footage.shape, survey.widths))
+            memory = choose_memory(survey.spotless_cells(grid), survey.frames, grid, survey.widths, noise)
+            survey.in_time = time_band(survey.frames, survey.frames, memory)
         kept = known.background_scale or (scale if turn in _SAME_SCALE else None)
         scale = _update_background(survey, known, noise, kept, afresh=turn < 2)
         if turn in (2, _PASSES - 1):
@@ -88,6 +116,7 @@ def _measure(footage: Footage, known: Imaging, signed: bool) -> dict[str, float]
         "sigma": _rounded(sigma_of(survey.widths[0])),
         "sigma_z": _rounded(sigma_of(survey.widths[2])),
         "background_scale": _rounded(scale),
+        "background_time": memory,
         "step": _rounded(step or 2 / 3 * survey.widths[0]),
     }
 
@@ -128,7 +157,9 @@ def _update_background(
         return flat_scale(shape)
     finest = scale or finest_scale(shape, widths)
     grid = Cells(shape, widths, finest)
-    cells = survey.steady(survey.under_spots(grid, noise) if afresh else survey.spotless_cells(grid), grid)
+    cells = steadied(
+        survey.under_spots(grid, noise) if afresh else survey.spotless_cells(grid), grid, survey.in_time
+    )
     if scale is None:
         scale = choose_scale(cells, float(survey.in_time.noise_gain().mean()), shape, widths, noise)
         grid = Cells(shape, widths, scale)

@@ -112,11 +112,12 @@ def _paths(
     gains = -costs.reshape(len(costs), -1)[np.arange(len(costs)), traced].astype(np.float64)
     found = {}
     for nodes, place, gain, link in zip(traced, places, gains, links, strict=True):
-        for worth, run in stretches(gain, least, link):
+        for run in stretches(gain, least, link):
             if (key := (run.start, nodes[run].tobytes())) not in found:
                 frames = clock[edges[run.start] : edges[run.stop]]
                 positions = np.array([np.interp(frames, times[run], column[run]) for column in place]).T
-                worth += (excess - 1) * float(np.sum(toll + gain[run]))  # what the scaling down took away
+                # As it would be had the scores not been scaled down.
+                worth = float(np.sum(excess * (toll + gain[run]) - toll) - link[run][1:].sum())
                 found[key] = (
                     worth,
                     Path(int(edges[run.start]), positions, sign, (freedom + link[run].mean()) / merged),
@@ -124,27 +125,36 @@ def _paths(
     return sorted(found.values(), key=lambda each: -each[0])[:_PATHS]
 
 
-def stretches(gains: np.ndarray, price: float, links: np.ndarray | None = None) -> list[tuple[float, slice]]:
-    """Return the disjoint runs of frames, with their worth, that gain most if each must pay `price`.
+def best_runs(gains: np.ndarray, price: float, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the starts and stops of the disjoint runs of frames that gain most, if each must pay `price`.
 
     A run is worth its (frame,) gains, less the (frame,) costs of the links into all but its first frame.
     """
-    starts, totals = np.empty(len(gains), np.int64), np.zeros(len(gains) + 1)
-    _best_totals(gains, np.zeros(len(gains)) if links is None else links, float(price), starts, totals)
-    runs, stop = [], len(gains)
-    while totals[stop] > 0:
-        stop = int(totals.searchsorted(totals[stop]))
-        start = int(starts[stop - 1])
-        runs.append((float(totals[stop] - totals[start] + price), slice(start, stop)))
-        stop = start
-    return runs[::-1]
+    starts, stops, totals = (
+        np.empty(len(gains), np.int64),
+        np.empty(len(gains), np.int64),
+        np.zeros(len(gains) + 1),
+    )
+    first = _best_runs(gains, links.astype(np.float64, copy=False), float(price), starts, stops, totals)
+    return starts[first:], stops[first:]
+
+
+def stretches(gains: np.ndarray, price: float, links: np.ndarray | None = None) -> list[slice]:
+    """Return `best_runs` as slices."""
+    starts, stops = best_runs(gains, price, np.zeros(len(gains)) if links is None else links)
+    return list(map(slice, starts.tolist(), stops.tolist()))
 
 
 @bare_kernel
-def _best_totals(
-    gains: np.ndarray, links: np.ndarray, price: float, starts: np.ndarray, totals: np.ndarray
-) -> None:
-    """Set totals[j] to the best over the first j frames, and starts[j] to where a run ending at j begins."""
+def _best_runs(
+    gains: np.ndarray,
+    links: np.ndarray,
+    price: float,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    totals: np.ndarray,
+) -> int:
+    """Put the runs at the end of `starts` and `stops`, and return the index of the first."""
     inside, start = -1e300, 0
     for frame in range(len(gains)):
         inside -= links[frame]
@@ -152,3 +162,11 @@ def _best_totals(
             inside, start = totals[frame] - price, frame
         inside += gains[frame]
         starts[frame], totals[frame + 1] = start, max(totals[frame], inside)
+    slot = stop = len(gains)
+    while stop:
+        if totals[stop] > totals[stop - 1]:
+            slot -= 1
+            starts[slot], stops[slot], stop = starts[stop - 1], stop, starts[stop - 1]
+        else:
+            stop -= 1
+    return slot

@@ -63,10 +63,10 @@ class Proposals:
         scores, unit = z_scores(self._residual, path)
         price, best = np.log(self._residual.count), None
         for size in _SIZES if unit.any() else ():
-            for _, rough in stretches(log_odds(scores, size * unit / unit.max()) - path.toll, price / 2):
+            for rough in stretches(log_odds(scores, size * unit / unit.max()) - path.toll, price / 2):
                 # At its own mass a run shows where it only passes from one source to the next.
                 gains = log_odds(scores[rough], _mass(scores[rough], unit[rough]) * unit[rough])
-                parts = [part for _, part in stretches(gains, 2 * price)] or [slice(0, len(gains))]
+                parts = stretches(gains, 2 * price) or [slice(0, len(gains))]
                 for run in (slice(rough.start + part.start, rough.start + part.stop) for part in parts):
                     mass = _mass(scores[run], unit[run])
                     worth = mass * (scores[run] @ unit[run]) / 2 - path.toll * (run.stop - run.start)

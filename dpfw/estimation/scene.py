@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.estimation.background import Background
+from dpfw.estimation.background import MEMORIES, Background, flicker, time_band
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.imaging import Imaging
 from dpfw.estimation.noise import Noise
@@ -22,6 +22,7 @@ class Scene:
     background: Background
     noise: Noise
     widths: np.ndarray
+    memory: float | None = None  # frames over which the background is averaged; None if it was given
 
     @property
     def norm(self) -> float:
@@ -53,6 +54,16 @@ class Scene:
         signal *= self.norm
         return np.divide(signal, self.noise.deviation(background), out=signal)
 
+    def background_of(self, cells: np.ndarray) -> Background:
+        """Return the background, unless it was given, from every frame's cells with the spots taken out."""
+        if self.memory is None:
+            return self.background
+        live, grid = self.footage.live, self.background.grid
+        quick = flicker(cells[live], grid)
+        steady = time_band(live, np.arange(len(cells)), self.memory).apply(cells[live] - quick, 0)
+        steady[live] += quick
+        return Background(grid, steady)
+
     def background_counts(self, run: slice) -> np.ndarray:
         return self.footage.origin + self.footage.scale * self.background.levels(run).astype(np.float64)
 
@@ -64,5 +75,6 @@ def fit_scene(footage: Footage, imaging: Imaging, signed: bool) -> Scene:
         level = 0.0 if imaging.background is None else footage.level_of(imaging.background)
         return Scene(footage, constant_background(footage, widths, level, len(footage)), noise, widths)
     assert imaging.background_scale is not None
-    background = fit_background(footage, widths, imaging.background_scale, noise, signed)
-    return Scene(footage, background, noise, widths)
+    memory = imaging.background_time or MEMORIES[0]
+    background = fit_background(footage, widths, imaging.background_scale, memory, noise, signed)
+    return Scene(footage, background, noise, widths, memory)

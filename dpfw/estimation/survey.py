@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from dpfw.estimation.background import Background, Cells, flicker, time_band
+from dpfw.estimation.background import Background, Cells, flicker, steadied, time_band
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.noise import Noise
 from dpfw.spots import fitting
 from dpfw.spots.batches import map_batches, thinned
 from dpfw.spots.filters import blur, matched_filter, peaks
-from dpfw.spots.points import FIT, chosen, joined, new_points, spot_norm
+from dpfw.spots.points import chosen, joined, new_points, spot_norm
 
 _FOUND, _LOST = 4.0, 3.0  # z-scores at which a spot is taken up, and dropped again
 _SURVEYED_PIXELS = 3_000_000
-_LONGEST_STRIDE = 8
 _MOST_PASSES = 8
 _CLIPPINGS = 8
 _SETTLED = 0.15  # change of the background under a spot, as a z-score
@@ -29,7 +28,9 @@ class Survey:
         stack, background, residual: (frame, z, y, x) levels.
     """
 
-    def __init__(self, footage: Footage, frames: np.ndarray, widths: np.ndarray, signed: bool) -> None:
+    def __init__(
+        self, footage: Footage, frames: np.ndarray, widths: np.ndarray, signed: bool, memory: float
+    ) -> None:
         self.footage, self.frames, self.widths, self.signed = footage, frames, widths, signed
         self.stack = footage.stack(frames)
         self.background, self.residual = (
@@ -38,7 +39,7 @@ class Survey:
         )
         self.residual -= self.background
         self.points = new_points(np.zeros(0, np.int64), np.zeros((0, 3)), widths)
-        self.in_time = time_band(frames, frames)
+        self.in_time = time_band(frames, frames, memory)
 
     def _batches(self, function: Callable[[slice], Any]) -> list[Any]:
         return map_batches(function, len(self.frames), self.footage.pixels)
@@ -48,11 +49,6 @@ class Survey:
         return np.concatenate(
             self._batches(lambda run: grid.means(self.residual[run] + self.background[run]))
         )
-
-    def steady(self, cells: np.ndarray, grid: Cells) -> np.ndarray:
-        """Return the cells averaged over time, with each frame's flicker kept."""
-        quick = flicker(cells, grid)
-        return quick + self.in_time.apply(cells - quick, 0)
 
     def under_spots(self, grid: Cells, noise: Noise) -> np.ndarray:
         """Return a first background, in cells, that runs beneath whatever stands out from it."""
@@ -99,13 +95,13 @@ class Survey:
             parts[-1]["sign"] = sign
         points = joined(*parts)
 
-        def brief(rows: np.ndarray) -> None:
+        def expect(rows: np.ndarray) -> None:
             x, y, z = np.clip(np.rint(rows["position"]), 0, self.footage.extent - 1).astype(np.int64).T
             rows["weight"] = noise.deviation(self.background[rows["frame"], z, y, x]) ** -2
-            rows["task"], rows["anchor"], rows["pull"] = FIT, rows["position"], self.widths**-2
+            rows["anchor"], rows["pull"] = rows["position"], self.widths**-2
             rows["usual_width"], rows["width_pull"] = self.widths, width_pull
 
-        points = fitting.fit(self.residual, points, brief)
+        points = fitting.fit(self.residual, points, expect)
         if self.footage.missing is not None:
             self.residual[run][self.footage.missing[self.frames[run]]] = 0
         return fitting.keep(self.residual, points, z_scores(points) > _LOST)
@@ -126,16 +122,16 @@ def constant_background(footage: Footage, widths: np.ndarray, level: float, fram
 
 
 def fit_background(
-    footage: Footage, widths: np.ndarray, scale: float, noise: Noise, signed: bool
+    footage: Footage, widths: np.ndarray, scale: float, memory: float, noise: Noise, signed: bool
 ) -> Background:
     """Return the background of every frame, fitted together with the spots on it."""
     live, grid = footage.live, Cells(footage.shape, widths, scale)
-    stride = int(np.clip(len(live) * footage.pixels // _SURVEYED_PIXELS, 1, _LONGEST_STRIDE))
+    stride = int(np.clip(len(live) * footage.pixels // _SURVEYED_PIXELS, 1, max(memory, 1)))
     surveyed = slice(stride // 2, None, stride) if len(live) >= 3 * stride else slice(None)
-    survey = Survey(footage, live[surveyed], widths, signed)
+    survey = Survey(footage, live[surveyed], widths, signed, memory)
     cells, norm = survey.under_spots(grid, noise), spot_norm(widths, footage.extent)
     for _ in range(_MOST_PASSES):
-        steady = survey.steady(cells, grid)
+        steady = steadied(cells, grid, survey.in_time)
         survey.set_background(Background(grid, steady))
         survey.find_spots(noise)
         previous, cells = cells, survey.spotless_cells(grid)
@@ -148,6 +144,6 @@ def fit_background(
             map_batches(lambda run: grid.means(footage.levels(live[run])), len(live), footage.pixels)
         )
     quick = flicker(every, grid)
-    result = time_band(survey.frames, np.arange(len(footage))).apply(cells - quick[surveyed], 0)
+    result = time_band(survey.frames, np.arange(len(footage)), memory).apply(cells - quick[surveyed], 0)
     result[live] += quick
     return Background(grid, result)

@@ -24,7 +24,7 @@ from dpfw.io.track_arrays import read_tracks, write_tracks
 
 EMBEDDED_BYTES = 32 * 2**20
 UNFINISHED = ("running", "interrupted", "terminated")  # the stop reasons that no setting asked for
-_LATER_KEYS = ("tracks", "solver.min_gain")
+_LATER_KEYS = ("tracks", "solver.min_gain", "movie.background_time")
 _HISTORY = ("energy", "seconds", "curves")
 
 

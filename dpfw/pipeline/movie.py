@@ -1,7 +1,7 @@
 """Pose the problem for a movie, estimating whatever the config leaves open."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,9 +21,9 @@ from dpfw.model.problem import Problem
 from dpfw.pipeline.announcements import PENALTY_KEYS, announce_estimates
 from dpfw.pipeline.parts import PENALTY_WEIGHTS, build_problem
 from dpfw.spots.batches import thinned
-from dpfw.tracking.movie.tracker import Tracker
+from dpfw.tracking.movie.tracker import Settings, find_tracks
 
-_MOVIE_KEYS = ("background_scale", "noise", "gain", "offset", "clutter", "step")
+_MOVIE_KEYS = ("background_scale", "background_time", "noise", "gain", "offset", "clutter", "step")
 _HUBER_THRESHOLD = 3.0  # standard deviations of the noise
 _LEAST_PHOTONS = 0.01  # a Poisson background must be positive
 _DOUBLE_PIXELS = 2**24  # up to this size, a movie that is fitted in counts is held in double precision
@@ -58,28 +58,23 @@ class PreparedMovie:
         return self.config.tracks is not False
 
     def tracks(self, curves: Curves, check: Check, report: Callable[[int], None]) -> Tracks:
-        """Return one track for each source, in counts."""
-        if not len(curves):
-            return Tracks.of(curves)
-        scene, time = self.scene, self.problem.time
+        """Return one track for each source, in counts. Its few rounds always run to their end."""
+        scene, time, movie = self.scene, self.problem.time, self.config.movie
         interval, max_speed = _usual_interval(time), self.config.penalty.max_speed
-        movie = self.config.movie
         assert movie.step is not None
-        tracker = Tracker(
-            scene.footage,
-            scene.background,
-            scene.noise,
-            scene.widths,
-            movie.step,
-            movie.sensitivity,
-            movie.max_gap,
-            self.problem.signed,
-            scene.fill(np.float32, scene.signal),
-            (time - time[0]) / interval,
-            max_speed * interval if max_speed else 1e9,
-        )
+        speed = max_speed * interval if max_speed else 1e9
+        settings = Settings(movie.step, movie.sensitivity, movie.max_gap, speed, self.problem.signed)
         counts = abs(scene.footage.scale) / self._gaussian_share()
-        return Tracks.of(tracker.tracks(self.to_stored(curves).scaled(1 / counts)).scaled(counts))
+        proposed = self.to_stored(curves).scaled(1 / counts)
+        tracks = find_tracks(scene, proposed, (time - time[0]) / interval, settings, report)
+        # A spot that is known to have rings has them counted already.
+        halo = tracks.figures.pop("halo")
+        counts *= halo if self.config.operator.kind == "gaussian" else 1
+        return replace(
+            tracks,
+            masses=counts * tracks.masses,
+            details=tracks.details | {"mass_error": counts * tracks.details["mass_error"]},
+        )
 
     def _gaussian_share(self) -> float:
         """Return the mass that a Gaussian fit finds in a unit spot: less than 1 if it has rings."""
@@ -218,7 +213,8 @@ def _announce_repairs(footage: Footage) -> None:
 def _announce(given: Config, filled: Config, dim: int) -> None:
     lines = {
         "spot width": [("operator", "sigma", "pixels")] + [("operator", "sigma_z", "slices")] * (dim == 3),
-        "background": [("movie", "background_scale", "pixels")] * (filled.movie.background == "auto"),
+        "background": [("movie", "background_scale", "pixels"), ("movie", "background_time", "frames")]
+        * (filled.movie.background == "auto"),
         "noise": [("movie", "noise", "counts"), ("movie", "gain", "counts per photon")]
         + [("movie", "offset", "counts")] * bool(filled.movie.gain)
         + [("movie", "clutter", "times")],

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from dpfw.core.errors import InputError
 from dpfw.core.tracks import Tracks
 from dpfw.pipeline.result import Result, load
+from dpfw.plots import fit
 from dpfw.plots.curves import draw_bands, draw_curves, draw_tracks, draw_truth
 from dpfw.plots.panels import aspect, draw_backdrop, make_panels
 from dpfw.plots.scene import Scene, scene_of
@@ -22,7 +23,7 @@ from dpfw.plots.uncertainty import (
 )
 
 Source = Result | str | Path
-VIEWS = ("overview", "curves", "tracks", "masses", "convergence")
+VIEWS = ("overview", "curves", "tracks", "masses", "convergence", "fit")
 BACKDROPS = ("auto", "truth", "backprojection", "movie", "none")
 MOST_RESULTS = 32
 _FORMATS = (".png", ".pdf", ".svg", ".gif")
@@ -58,6 +59,13 @@ def plot(
         names = [printable(name) for name in labels or _names(sources)]
         if view == "convergence":
             return save(_convergence(results, names), output)
+        if view == "fit":
+            figure = Figure(figsize=(12, 4.3 * len(results)))
+            for canvas, result in zip(
+                figure.subfigures(len(results), squeeze=False).flat, results, strict=True
+            ):
+                fit.draw_fit(canvas, result, frame)
+            return save(figure, output)
         scenes = [
             scene_of(result, name, over, truth, view != "curves")
             for result, name in zip(results, names, strict=True)
@@ -98,8 +106,8 @@ def _check_request(
         )
     if view in ("masses", "convergence") and (suffix == ".gif" or frame is not None):
         raise InputError(f"--view {view} shows all frames at once: it takes neither a .gif nor --frame")
-    if suffix == ".gif" and frame is not None:
-        raise InputError("--frame draws a still picture: write a .png, .pdf or .svg")
+    if suffix == ".gif" and (frame is not None or view == "fit"):
+        raise InputError("--frame and --view fit draw a still picture: write a .png, .pdf or .svg")
     return suffix == ".gif"
 
 
@@ -181,8 +189,13 @@ def _leads_with_errors(scenes: Sequence[Scene]) -> bool:
 def _overview(results: Sequence[Result], scenes: Sequence[Scene]) -> Figure:
     first = scenes[0]
     widths = [4.9 * aspect(first) + 1.3, 5.2]
-    figure = Figure(figsize=(sum(widths), 5.9))
-    space, graphs = figure.subfigures(1, 2, squeeze=False, width_ratios=widths).flat
+    with_fit = len(results) == 1 and first.backdrop is not None and fit.obstacle(results[0]) is None
+    figure = Figure(figsize=(sum(widths), 5.9 + 3.9 * with_fit))
+    top: Canvas = figure
+    if with_fit:
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[5.9, 3.9]).flat
+        fit.draw_fit(bottom, results[0])
+    space, graphs = top.subfigures(1, 2, squeeze=False, width_ratios=widths).flat
     if _leads_with_errors(scenes):
         draw_tracks_with_errors(space, first)
         axes = graphs.subplots(3, 1, height_ratios=[2.2, 1, 1])

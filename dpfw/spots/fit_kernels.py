@@ -1,4 +1,4 @@
-"""Fit Gaussian spots to frames, one spot at a time against a residual that is updated in place.
+"""Fit round Gaussian spots to frames, one spot at a time against a residual that is updated in place.
 
 The cost is the weighted squared residual plus each point's pulls, in units of log-likelihood.
 """
@@ -8,13 +8,10 @@ import math
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, inner_kernel
-from dpfw.spots.points import FIT, GONE, REST, TRY
 
 _RADIUS = 3.5  # of a spot's patch, in widths
 _NEAR = 3.0  # spots closer than this many widths are fitted together
-_GLARE_REACH = 12.0  # widths; the rings of an Airy spot fade with the cube of the distance
 MOST_NEIGHBOURS = 8
-_MASS_TAIL = 5.0  # degrees of freedom of the pull on mass: sources do blink and flare
 _SETTLED = 0.02  # a fall in the cost that is too small to go on for
 
 
@@ -76,9 +73,6 @@ def _gain(point: np.void, overlap: float, norm: float) -> float:
     """Return how much lower the cost is with the point than without."""
     mass = point["mass"]
     gain = point["weight"] * mass * (overlap - mass * norm / 2)
-    if point["mass_pull"] > 0:
-        surprise = point["mass_pull"] * (mass - point["usual_mass"]) ** 2
-        gain -= (_MASS_TAIL + 1) / 2 * math.log(1 + surprise / _MASS_TAIL)
     for axis in range(3):
         gain -= point["pull"][axis] * (point["position"][axis] - point["anchor"][axis]) ** 2 / 2
         if axis != 1 and point["width_pull"] > 0:
@@ -87,20 +81,17 @@ def _gain(point: np.void, overlap: float, norm: float) -> float:
 
 
 @inner_kernel
-def _resize(
-    frame: np.ndarray, point: np.void, overlap: float, norm: float, free: float, sums: np.ndarray
-) -> float:
+def _resize(frame: np.ndarray, point: np.void, overlap: float, norm: float, sums: np.ndarray) -> float:
     """Take a Gauss-Newton step in the widths, x and y together. Return the fall in cost that it promises."""
     mass, weight, promise = point["mass"], point["weight"], 0.0
     for first in range(0, 3, 2):
-        slope = spread = mean = 0.0
+        slope = spread = 0.0
         for axis in range(first, min(first + 2, 3)):
             if frame.shape[2 - axis] > 1:
                 slope += point["sign"] * sums[axis, 5] - overlap - mass * norm * (sums[axis, 2] - 1)
                 spread += sums[axis, 3] - sums[axis, 2] ** 2
-                mean += sums[axis, 2] - 1
         stretch = math.log(point["width"][first] / point["usual_width"][first])
-        bend = weight * mass * mass * norm * (spread + (1 - free) * mean * mean) + point["width_pull"]
+        bend = weight * mass * mass * norm * spread + point["width_pull"]
         step = min(max((weight * mass * slope - point["width_pull"] * stretch) / bend, -0.2), 0.2)
         step = min(max(stretch + step, -0.7), 0.9) - stretch
         promise += bend * step * step / 2
@@ -121,38 +112,33 @@ def _fit(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray, 
         overlap, norm = sign * _correlate(frame, bells, box, sums), sums[0, 0] * sums[1, 0] * sums[2, 0]
         if iteration == 0:
             before = _gain(point, overlap, norm)
-        surprise = point["mass_pull"] * (point["mass"] - point["usual_mass"]) ** 2
-        pull = point["mass_pull"] * (_MASS_TAIL + 1) / (_MASS_TAIL + surprise)
-        mass = max((weight * overlap + pull * point["usual_mass"]) / (weight * norm + pull), 0.0)
+        mass = max(overlap / norm, 0.0)
         point["mass"], point["seen_mass"], point["mass_precision"] = mass, overlap / norm, weight * norm
         if promise < _SETTLED or iteration == 5:
             break
-        free, promise = weight * norm / (weight * norm + pull), 0.0
+        promise = 0.0
         for axis in range(3):
             size, width, position = frame.shape[2 - axis], point["width"][axis], point["position"][axis]
             if size > 1:
                 slope = weight * mass * (sign * sums[axis, 4] - mass * norm * sums[axis, 1]) / width
-                bend = (
-                    weight * (mass / width) ** 2 * norm * (sums[axis, 2] - free * sums[axis, 1] ** 2) + 1e-9
-                )
-                point["precision"][axis], point["seen_position"][axis] = bend, position + slope / bend
+                bend = weight * (mass / width) ** 2 * norm * (sums[axis, 2] - sums[axis, 1] ** 2) + 1e-9
+                point["precision"][axis] = bend
                 slope -= point["pull"][axis] * (position - point["anchor"][axis])
                 bend += point["pull"][axis]
                 step = min(max(slope / bend, -0.7 * width), 0.7 * width)
                 point["position"][axis] = min(max(position + step, -0.5), size - 0.5)
                 promise += bend * (point["position"][axis] - position) ** 2 / 2
         if point["width_pull"] > 0:
-            promise += _resize(frame, point, overlap, norm, free, sums)
+            promise += _resize(frame, point, overlap, norm, sums)
     _add(frame, -sign * point["mass"], bells, box)
-    point["gain"] = _gain(point, overlap, norm)
-    return point["gain"] - before
+    return _gain(point, overlap, norm) - before
 
 
 @inner_kernel
 def _neighbours(points: np.ndarray, index: int, group: np.ndarray) -> int:
     """Put the points that overlap this one in `group`, and return their number."""
     point, count = points[index], 0
-    point["crowding"], point["glare"], reach = 0.0, 0.0, _GLARE_REACH * point["width"][0]
+    reach = 4 * _NEAR * point["width"][0]  # a neighbour may be much wider
     for direction in range(-1, 2, 2):
         other = index + direction
         while 0 <= other < len(points):
@@ -166,109 +152,41 @@ def _neighbours(points: np.ndarray, index: int, group: np.ndarray) -> int:
             for axis in range(3):
                 width = (beside["width"][axis] + point["width"][axis]) / 2
                 distance += ((beside["position"][axis] - point["position"][axis]) / width) ** 2
-            if distance < _GLARE_REACH**2 and beside["task"] < TRY and beside["mass"] > point["mass"]:
-                point["glare"] = max(
-                    point["glare"], beside["mass"] / (1 + distance * math.sqrt(distance) / 4)
-                )
-            if distance < _NEAR**2 and beside["task"] < TRY and count < MOST_NEIGHBOURS:
+            if distance < _NEAR**2 and count < MOST_NEIGHBOURS:
                 group[count] = other - direction
                 count += 1
-                point["crowding"] = max(point["crowding"], math.exp(-distance / 2))
     return count
-
-
-@inner_kernel
-def _relax(
-    frame: np.ndarray,
-    points: np.ndarray,
-    group: np.ndarray,
-    count: int,
-    bells: np.ndarray,
-    box: np.ndarray,
-    sums: np.ndarray,
-) -> float:
-    """Refit the first `count` points of the group in turn until they settle. Return the fall in cost."""
-    total = 0.0
-    for _ in range(8 if count > 1 else 2):
-        fall = 0.0
-        for member in range(count):
-            fall += _fit(frame, points[group[member]], bells, box, sums)
-        total += fall
-        if fall < 3 * _SETTLED or (count == 1 and points[group[0]]["mass_pull"] == 0):
-            break
-    return total
-
-
-@inner_kernel
-def _draw(
-    frame: np.ndarray, point: np.void, times: float, bells: np.ndarray, box: np.ndarray, sums: np.ndarray
-) -> None:
-    _place(frame, point, bells, box, sums)
-    _add(frame, times * point["sign"] * point["mass"], bells, box)
-
-
-@inner_kernel
-def _assess(point: np.void) -> None:
-    """Set how far the point's own frame can be trusted about its position."""
-    lit = min(max(point["seen_mass"] / (point["mass"] + 1e-30), 0.0), 1.0) * (1.05 - point["crowding"])
-    for axis in range(3):
-        width, position = point["width"][axis], point["position"][axis]
-        point["error"][axis] = 1 / (point["precision"][axis] * lit + 1 / (9 * width * width))
-        point["seen_position"][axis] = min(
-            max(point["seen_position"][axis], position - width), position + width
-        )
 
 
 @bare_kernel
 def fit_points(
     residual: np.ndarray,
     points: np.ndarray,
-    caution: float,
     group: np.ndarray,
-    saved: np.ndarray,
+    weights: np.ndarray,
     bells: np.ndarray,
     box: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Carry out each point's task. Points are in raster order; the last five arrays are scratch.
-
-    A point whose neighbours can take its place needs up to `caution` more evidence to stay.
-    """
+    """Refit each point with its neighbours. Points are in raster order; the last five arrays are scratch."""
     for index in range(len(points)):
         point = points[index]
-        task, frame = point["task"], residual[point["frame"]]
-        if task in (REST, GONE):
-            continue
         count = _neighbours(points, index, group)
         group[count] = index
         # One weight for the whole group, or their costs could not be compared.
         for member in range(count):
             point["weight"] = min(point["weight"], points[group[member]]["weight"])
         for member in range(count):
-            saved[len(saved) - 1 - member]["weight"] = points[group[member]]["weight"]
+            weights[member] = points[group[member]]["weight"]
             points[group[member]]["weight"] = point["weight"]
-        if task == TRY:
-            _draw(frame, point, -1.0, bells, box, sums)
-        _relax(frame, points, group, count + 1, bells, box, sums)
-        if task != FIT:
-            for member in range(count):
-                saved[member] = points[group[member]]
-            _draw(frame, point, 1.0, bells, box, sums)
-            taken = _relax(frame, points, group, count, bells, box, sums)
-            point["evidence"], point["task"] = point["gain"] - taken, GONE
-            if point["evidence"] > point["bar"] + min(taken, caution):
-                for member in range(count):
-                    _draw(frame, points[group[member]], 1.0, bells, box, sums)
-                    points[group[member]] = saved[member]
-                    _draw(frame, points[group[member]], -1.0, bells, box, sums)
-                _draw(frame, point, -1.0, bells, box, sums)
-                point["task"] = REST
+        for _ in range(8 if count else 1):
+            fall = 0.0
+            for member in range(count + 1):
+                fall += _fit(residual[point["frame"]], points[group[member]], bells, box, sums)
+            if fall < 3 * _SETTLED:
+                break
         for member in range(count):
-            points[group[member]]["weight"] = saved[len(saved) - 1 - member]["weight"]
-    for index in range(len(points)):
-        if points[index]["task"] == FIT:
-            points[index]["task"] = REST
-        _assess(points[index])
+            points[group[member]]["weight"] = weights[member]
 
 
 @bare_kernel
@@ -282,4 +200,6 @@ def draw_points(
 ) -> None:
     """Add each point's spot, this many times, to its frame."""
     for index in range(len(points)):
-        _draw(residual[points[index]["frame"]], points[index], times, bells, box, sums)
+        point, frame = points[index], residual[points[index]["frame"]]
+        _place(frame, point, bells, box, sums)
+        _add(frame, times * point["sign"] * point["mass"], bells, box)

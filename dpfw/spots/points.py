@@ -1,4 +1,4 @@
-"""The table of fitted spots: one record for each spot in each frame."""
+"""The table of a survey's round spots: one record for each spot in each frame."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,8 +12,6 @@ Value = TypeVar("Value")
 POINT = np.dtype(
     [
         ("frame", np.int64),
-        ("track", np.int64),
-        ("task", np.int64),
         ("sign", np.float64),
         # The fit. Vectors run x, y, z, also for movies with fewer axes. Masses are magnitudes.
         ("position", np.float64, 3),
@@ -22,45 +20,29 @@ POINT = np.dtype(
         # What is expected of it. A pull is the inverse of a variance.
         ("anchor", np.float64, 3),
         ("pull", np.float64, 3),
-        ("usual_mass", np.float64),
-        ("mass_pull", np.float64),
         ("usual_width", np.float64, 3),
         ("width_pull", np.float64),  # on the width's logarithm; 0 fixes the width
         ("weight", np.float64),  # the inverse of a pixel's variance
-        ("bar", np.float64),  # the evidence that it needs to stay
         # What its own frame says.
-        ("seen_position", np.float64, 3),
         ("precision", np.float64, 3),
-        ("error", np.float64, 3),  # variance of the seen position, allowing for crowding
         ("seen_mass", np.float64),
         ("mass_precision", np.float64),
-        ("crowding", np.float64),  # 0 when alone, 1 on top of another spot
-        ("glare", np.float64),  # the largest mass / (1 + (widths away)³ / 4) of a brighter neighbour
-        ("gain", np.float64),  # log-likelihood ratio against its absence, less what the pulls cost
-        ("evidence", np.float64),  # the same, when its neighbours may take its place
     ],
     align=True,
 )
 
-# Tasks.
-REST = 0  # refit only as another's neighbour
-FIT = 1
-WEIGH = 2  # fit, and remove unless it clears its bar when its neighbours may take its place
-TRY = 3  # like WEIGH, for a point that the residual does not hold yet
-GONE = 4
-
-_PIXEL_VARIANCE = 1 / 12
+PIXEL_VARIANCE = 1 / 12
 _RUN = 6000  # points that a thread takes at a time
 
 
 def sampled_widths(sigma: float, sigma_z: float) -> np.ndarray:
     """Return (3,) widths of the sampled Gaussian that is nearest to one integrated over pixels."""
-    return np.sqrt(np.array([sigma, sigma, sigma_z]) ** 2 + _PIXEL_VARIANCE)
+    return np.sqrt(np.array([sigma, sigma, sigma_z]) ** 2 + PIXEL_VARIANCE)
 
 
 def sigma_of(width: float) -> float:
     """Undo `sampled_widths` for one axis."""
-    return float(np.sqrt(max(width**2 - _PIXEL_VARIANCE, _PIXEL_VARIANCE)))
+    return float(np.sqrt(max(width**2 - PIXEL_VARIANCE, PIXEL_VARIANCE)))
 
 
 def spot_norm(widths: np.ndarray, extent: np.ndarray) -> float:
@@ -71,7 +53,7 @@ def spot_norm(widths: np.ndarray, extent: np.ndarray) -> float:
 def new_points(frames: np.ndarray, positions: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Return massless points of fixed width at positions (point, axis)."""
     points = np.zeros(len(frames), POINT)
-    points["frame"], points["task"], points["sign"] = frames, FIT, 1
+    points["frame"], points["sign"] = frames, 1
     points["position"][:, : positions.shape[1]] = positions
     points["anchor"] = points["position"]
     points["width"] = points["usual_width"] = widths
@@ -115,15 +97,20 @@ def raster_order(points: np.ndarray) -> np.ndarray:
 
 
 def close_pairs(
-    frames: np.ndarray, positions: np.ndarray, lag: int, radius: float
+    frames: np.ndarray, positions: np.ndarray, lag: int, radius: float, among: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices (i, j) of all points within the radius, where j is `lag` frames after i."""
+    """Return the indices (i, j) of all points within the radius, where j is `lag` frames after i.
+
+    `among` limits i to these indices.
+    """
+    if not len(frames):
+        return frames[:0], frames[:0]
     pitch = np.ptp(positions[:, 0]) + 2 * radius + 1
     keys = frames * pitch + positions[:, 0]
     order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    low, high = (np.searchsorted(keys, keys + lag * pitch + side * radius) for side in (-1, 1))
-    first = np.repeat(order, high - low)
+    among = order if among is None else among
+    low, high = np.searchsorted(keys[order], keys[among] + lag * pitch + np.array([[-radius], [radius]]))
+    first = np.repeat(among, high - low)
     second = order[np.arange(len(first)) - np.repeat(np.cumsum(high - low) - high, high - low)]
     squares = sum((axis[first] - axis[second]) ** 2 for axis in np.ascontiguousarray(positions.T))
     return first[squares < radius**2], second[squares < radius**2]

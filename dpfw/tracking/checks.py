@@ -53,6 +53,31 @@ CHECKS = (
         "the grid that was searched is too coarse for this operator, so sources may be missing",
         "use fewer frames at a time (data.frames)",
     ),
+    Check(
+        "movie_residual",
+        0.4,
+        "the residual has structure that spots on a smooth background do not explain",
+        "look at it with dpfw plot; try a lower movie.background_scale, or a lower movie.sensitivity",
+        residual=True,
+    ),
+    Check(
+        "parallel_tracks",
+        0.3,
+        "many tracks run side by side, as pieces of larger objects would",
+        "try a larger operator.sigma",
+    ),
+    Check(
+        "ambiguous_steps",
+        0.22,
+        "steps approach the spacing between spots, so many links may be wrong",
+        "set penalty.max_speed if you know it, or record faster",
+    ),
+    Check(
+        "single_frames",
+        0.5,
+        "most tracks are one frame long",
+        "if the sources last, try a larger movie.step; if those are noise, a lower movie.sensitivity",
+    ),
     Check("unfinished", 0.0, "the search for tracks was cut short", "raise solver.time_limit, or --resume"),
 )
 

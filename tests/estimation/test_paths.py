@@ -23,12 +23,8 @@ def test_stretches_are_the_best_of_all_choices(seed):
             [0, gain - price, gain - link][k] for k, gain, link in zip(labels, gains, links, strict=True)
         )
 
-    runs = stretches(gains, price, links)
-    assert sum(worth - price for worth, _ in runs) == pytest.approx(
-        max(map(total, product(range(3), repeat=7)))
-    )
-    for worth, run in runs:
-        assert worth == pytest.approx(gains[run].sum() - links[run][1:].sum())
+    found = sum(gains[run].sum() - links[run][1:].sum() - price for run in stretches(gains, price, links))
+    assert found == pytest.approx(max(map(total, product(range(3), repeat=7))))
 
 
 def test_a_negative_kappa_forgets_the_past_and_begins_afresh():

@@ -116,7 +116,7 @@ def test_spots_on_the_edge_are_placed_and_weighed_rightly():
     for path in paths:
         positions, masses = track_of(found, path)
         assert np.abs(positions - path).mean() < 0.2
-        assert masses.mean() == pytest.approx(1000, rel=0.08)
+        assert masses.mean() == pytest.approx(1000, rel=0.04)
 
 
 def test_crossing_sources_keep_their_headings():

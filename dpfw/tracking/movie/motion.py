@@ -1,103 +1,193 @@
-"""Statistics of how the sources move and shine, as the linker needs them."""
+"""How the sources of a movie move: the shared flow, plus a velocity of their own, plus a random step.
 
-import math
+Each source switches between five modes. Three diffuse, one has a velocity that lasts, and one is a rare jump.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dpfw.estimation.footage import Footage
-from dpfw.estimation.steps import LEAST_STEP
-from dpfw.spots.points import chosen, gathered
-from dpfw.tracking.movie.link_kernels import MODEL
+from dpfw.tracking.movie import filtering
+from dpfw.tracking.movie.filtering import BELIEF, PERSISTENCE, SHARE, SPEED, STEP, SWITCH
+from dpfw.tracking.movie.flow import LADDER, Flow
+from dpfw.tracking.movie.spots import UNSEEN, Spots
 
-_FEWEST_STEPS = 30
-_MOST_STEPS = 4000
-_TAILS = (2.0, 3.0, 5.0, 10.0, 30.0)
-_LEAST_FLUTTER, _MOST_FLUTTER = 0.08, 0.4
-
-
-def first_model(
-    points: np.ndarray, footage: Footage, step: float, max_gap: int, max_speed: float
-) -> np.ndarray:
-    """Return a model (1,) of Brownian motion."""
-    models = np.zeros(1, MODEL)
-    model = models[0]
-    model["dim"], model["max_gap"], model["max_speed"] = footage.dim, max_gap, max_speed
-    model["extent"], volume = footage.extent, footage.counts.size
-    model["diffusion"], model["persistence"], model["tail"] = step**2, 0.9, 8
-    model["flutter"], model["variety"] = 0.25**2, 0.25**2
-    model["birth"], model["death"], model["blink"] = math.log(20 * volume / len(points)), math.log(20), 2
-    return models
+_MODES, _DIRECTED, _JUMP = 5, 3, 4
+# The parameters, each a logarithm or log-odds.
+_STEPS, _SHARES, _SWITCHES = slice(0, 5), slice(5, 10), slice(10, 14)
+_SPEED, _TURN, _ERRORS, _STEP_IN_Z, _SPEED_IN_Z = range(14, 19)
+_TRUST = 2.0  # the standard deviation of a parameter about its first guess
+_LEAST_STEP, _LEAST_SHARE = 0.03, 1e-4  # pixels, and of all steps
+_SAMPLE = 4000  # spots that the parameters are learnt from
 
 
-def learn_motion(
-    model: np.void, points: np.ndarray, order: np.ndarray, clock: np.ndarray, step: float
-) -> None:
-    """Fit the steps' sizes, persistence and tail to the tracks that `order` lists, staying near `step`."""
-    frame, track, dim = points["frame"][order], points["track"][order], model["dim"]
-    starts = np.flatnonzero((track[5:] == track[:-5]) & (frame[5:] - frame[:-5] == 5))
-    if len(starts) < _FEWEST_STEPS:
-        return
-    run = order[starts[:: 1 + len(starts) // _MOST_STEPS, None] + np.arange(6)]
-    spans = np.diff(clock[points["frame"][run]], axis=1)[..., None]
-    # Steps two frames apart share no error of position, so all that they share is velocity.
-    steps = np.diff(points["seen_position"][run, :dim], axis=1) / spans
-    errors = points["error"][run, :dim]
-    errors = (errors[:, 1:] + errors[:, :-1]) / spans**2
-    trust = 1 / (step**2 + errors.sum(axis=(1, 2)) / (5 * dim)) ** 2
-    near, far = (np.average(steps[:, 0] * steps[:, lag], axis=0, weights=trust) for lag in (2, 4))
-    chance = 3 * np.sqrt(np.sum((trust[:, None] * steps[:, 0] * steps[:, 2]) ** 2)) / trust.sum()
-    directed = near.sum() > chance
-    model["persistence"] = math.sqrt(np.clip(far.sum() / near.sum(), 0.5, 0.98)) if directed else 0.9
-    model["drift"][:dim] = _isotropic(np.maximum(near, 0)) * directed / model["persistence"] ** 2
-    # Successive steps share one error of position, with opposite signs, which shows how large errors are.
-    shared = model["drift"][:dim] * model["persistence"] - steps[:, :-1] * steps[:, 1:]
-    errors *= np.clip(2 * (trust @ shared.mean(axis=(1, 2))) / (trust @ errors.mean(axis=(1, 2))), 0.3, 1.5)
-    change, exposure = (steps[:, 0] - steps[:, 2]) ** 2, 1 / spans[:, 0] + 1 / spans[:, 2]
-    model["tail"], diffusion = _student_fit(change / exposure, (errors[:, 0] + errors[:, 2]) / exposure, step)
-    diffusion = np.maximum(diffusion - model["drift"][:dim] * (1 - model["persistence"] ** 2), diffusion / 2)
-    total = diffusion[0] + model["drift"][0]
-    model["diffusion"][:dim] = diffusion * np.clip(total, (step / 4) ** 2, (2 * step) ** 2) / total
+@dataclass(frozen=True)
+class Motion:
+    """The parameters, the first guess at them, and how far each is to be varied next."""
 
+    dim: int
+    clock: np.ndarray
+    flow: Flow
+    parameters: np.ndarray
+    guess: np.ndarray
+    strides: np.ndarray
+    clutter: float
 
-def _isotropic(by_axis: np.ndarray) -> np.ndarray:
-    """Share one value between x and y. Slices along z may be any distance apart."""
-    by_axis[:2] = by_axis[:2].mean()
-    return by_axis
+    @classmethod
+    def first(
+        cls, dim: int, clock: np.ndarray, flow: Flow, shares: np.ndarray, step: float, clutter: float
+    ) -> "Motion":
+        """Start from the shares of steps on each rung of the ladder, and from the typical step."""
+        shares = shares + 0.02 * np.exp(-(np.log(LADDER / step) ** 2))
+        ranks = (np.cumsum(shares) - shares / 2) / shares.sum()
+        slow, middle, fast, far = np.interp([0.15, 0.5, 0.85, 0.97], ranks, 2 * np.log(LADDER))
+        guess = np.zeros(19)
+        guess[_STEPS] = slow, middle, fast, min(middle, fast - 3), max(far, fast + 1.5)
+        guess[_SHARES], guess[_SWITCHES] = np.log([0.27, 0.27, 0.22, 0.22, 0.003]), -2.5
+        guess[_SPEED], guess[_TURN] = fast, -3.0
+        return cls(dim, clock, flow, guess, guess, np.ones(19), clutter)
 
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """As `filtering` takes them."""
+        given, modes = self.parameters, np.zeros((_MODES, 9))
+        shares = np.exp(given[_SHARES])
+        modes[:, SHARE] = shares / shares.sum() + _LEAST_SHARE
+        modes[:, SHARE] /= modes[:, SHARE].sum()
+        modes[:, SWITCH] = np.append(1 / (1 + np.exp(-given[_SWITCHES])), 1)
+        modes[_DIRECTED, PERSISTENCE] = (1 + np.exp(given[_TURN])) ** -0.5
+        modes[:, STEP : STEP + 3] = np.exp(given[_STEPS, None] + [0, 0, given[_STEP_IN_Z]]) + _LEAST_STEP**2
+        modes[:, SPEED:] = 1e-6
+        modes[_DIRECTED, SPEED:] += np.exp(given[_SPEED] + np.array([0, 0, given[_SPEED_IN_Z]]))
+        return modes
 
-def _student_fit(squares: np.ndarray, errors: np.ndarray, step: float) -> tuple[float, np.ndarray]:
-    """Return the degrees of freedom and the (axis,) squared scale of steps seen with these errors."""
-    dim, fits = squares.shape[1], []
-    variance = np.full(dim, step**2)
-    squares, errors = np.ascontiguousarray(squares.T), np.ascontiguousarray(errors.T)
-    for tail in _TAILS:
-        for _ in range(5):
-            precision = 1 / (variance[:, None] + errors)
-            misfit, trust = (squares * precision).sum(axis=0), precision**2
-            excess = (tail + dim) / (tail + misfit) * squares - errors
-            variance = _isotropic(np.maximum(np.vecdot(excess, trust) / trust.sum(axis=1), LEAST_STEP**2))
-        constant = math.lgamma((tail + dim) / 2) - math.lgamma(tail / 2) - dim / 2 * math.log(tail)
-        density = np.log(precision).sum(axis=0) / 2 - (tail + dim) / 2 * np.log1p(misfit / tail)
-        fits.append((constant + density.mean(), tail, variance))
-    return max(fits, key=lambda fit: fit[0])[1:]
+    @property
+    def error_factor(self) -> float:
+        """How many times larger the positions' variances are than their fits say. Clutter is charged for
+        in full when spots are weighed, but it may move with them, and then misplaces them less."""
+        return max(
+            float(np.exp(self.parameters[_ERRORS] * (1 / 8 + np.log(self.clutter) / 2))), self.clutter**-2
+        )
 
+    def loosened(self, factor: float) -> "Motion":
+        parameters = self.parameters.copy()
+        parameters[[*range(_MODES), _TURN]] += np.log(factor)
+        return replace(self, parameters=parameters)
 
-def learn_brightness(model: np.void, points: np.ndarray) -> None:
-    """Fit how masses vary within and between tracks, from points that know their track's usual mass."""
-    few = gathered(points, np.arange(0, len(points), 1 + len(points) // _MOST_STEPS))
-    few = chosen(few, (few["usual_mass"] > 0) & (few["usual_mass"] != few["seen_mass"]))
-    if len(few) < _FEWEST_STEPS:
-        return
-    scatter = (1.48 * np.median(np.abs(few["seen_mass"] / few["usual_mass"] - 1))) ** 2
-    noise = np.median(1 / (few["mass_precision"] * few["usual_mass"] ** 2))
-    model["flutter"] = np.clip(scatter - noise, _LEAST_FLUTTER**2, _MOST_FLUTTER**2)
-    model["variety"] = (np.diff(np.quantile(np.log(few["usual_mass"]), [0.16, 0.84]))[0] / 2) ** 2
+    def reach(self, price: float) -> float:
+        """Return the longest own step in one frame that is likelier than a death and a birth."""
+        variances = self.modes[:, STEP] + self.modes[:, SPEED]
+        heights = np.log(self.modes[:, SHARE]) - min(self.dim, 2) / 2 * np.log(2 * np.pi * variances)
+        return float(np.sqrt(2 * variances * np.maximum(price + heights, 0)).max())
 
+    def observed(self, spots: Spots) -> tuple[np.ndarray, np.ndarray]:
+        """Return positions (spot, 3) and their variances."""
+        return spots.seen[:, ::3].copy(), np.minimum(self.error_factor * spots.errors[:, ::3], UNSEEN / 1e4)
 
-def learn_lifetimes(model: np.void, points: np.ndarray, order: np.ndarray, volume: float) -> None:
-    """Fit how often tracks begin, end and blink."""
-    same = np.diff(points["track"][order]) == 0
-    tracks, gaps = len(order) - same.sum(), (same & (np.diff(points["frame"][order]) > 1)).sum()
-    model["birth"] = math.log(volume / tracks)
-    model["death"] = math.log((len(order) + 20) / (tracks + 1))
-    model["blink"] = -math.log(np.clip((gaps + 1) / (len(order) + 10), 0.01, 0.3))
+    def shifts(self, spots: Spots, order: np.ndarray) -> np.ndarray:
+        shifts = np.zeros((len(spots), 3))
+        if len(self.flow.field):
+            filtering.flow_shifts(
+                order,
+                spots.track,
+                spots.frame,
+                spots.positions.copy(),
+                self.flow.field,
+                self.flow.cell,
+                shifts,
+            )
+        return shifts
+
+    def followed(
+        self, spots: Spots, order: np.ndarray, shifts: np.ndarray, keep: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Filter along `order`. Return the beliefs, if they are kept, and the density of each row's step."""
+        beliefs, densities = (
+            np.empty((max(len(spots), 3) if keep else 2, _MODES, BELIEF)),
+            np.zeros(len(spots)),
+        )
+        filtering.follow(
+            order,
+            spots.track,
+            spots.frame,
+            self.clock,
+            *self.observed(spots),
+            shifts,
+            self.modes,
+            self.dim,
+            0.0,
+            beliefs,
+            densities,
+        )
+        return beliefs, densities
+
+    def smoothed(self, spots: Spots, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance (order, axis) of each position, given its whole track."""
+        shifts, moments = self.shifts(spots, order), np.zeros((len(spots), 4, 3))
+        forward, backward = (self.followed(spots, way, shifts)[0] for way in (order, order[::-1].copy()))
+        filtering.smooth(
+            order,
+            spots.track,
+            spots.frame,
+            self.clock,
+            shifts,
+            self.modes,
+            self.dim,
+            forward,
+            backward,
+            moments,
+        )
+        return moments[order, 0, : self.dim], moments[order, 1, : self.dim]
+
+    def learnt(self, spots: Spots, order: np.ndarray, chance: float, passes: int) -> "Motion":
+        """Raise the likelihood of the tracks' steps, one parameter at a time.
+
+        A link may be a death beside a birth, with the density `chance`. Else false links would breed more.
+        """
+        blocks = np.arange(len(order)) // 40
+        stride = 1 + len(order) // _SAMPLE
+        sample = spots[order[blocks % stride == 0]]
+        sample.track[:] = np.cumsum(spots.heads(order) | (np.diff(blocks, prepend=0) > 0) * (stride > 1))[
+            blocks % stride == 0
+        ]
+        rows = np.arange(len(sample))
+        shifts, (seen, _) = self.shifts(sample, rows), self.observed(sample)
+        errors, beliefs, densities = (
+            sample.errors[:, ::3].copy(),
+            np.empty((2, _MODES, BELIEF)),
+            np.zeros(len(rows)),
+        )
+
+        def score(parameters: np.ndarray) -> float:
+            trial = replace(self, parameters=parameters)
+            filtering.follow(
+                rows,
+                sample.track,
+                sample.frame,
+                self.clock,
+                seen,
+                trial.error_factor * errors,
+                shifts,
+                trial.modes,
+                self.dim,
+                chance,
+                beliefs,
+                densities,
+            )
+            return float(
+                np.log(densities + chance).sum() - np.sum((parameters - self.guess) ** 2) / (2 * _TRUST**2)
+            )
+
+        parameters, strides = self.parameters.copy(), self.strides.copy()
+        best = score(parameters)
+        for index in [*range(_STEP_IN_Z if self.dim < 3 else len(parameters))] * passes:
+            for stride in (strides[index], -strides[index]):
+                trial = parameters.copy()
+                trial[index] += stride
+                if (value := score(trial)) > best:
+                    parameters, best, strides[index] = trial, value, np.clip(1.3 * stride, -1.5, 1.5)
+                    break
+            else:
+                strides[index] = max(abs(strides[index]) / 2, 0.12)
+        return replace(self, parameters=parameters, strides=strides)

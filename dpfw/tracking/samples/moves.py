@@ -127,7 +127,7 @@ def trims(explanation: Explanation, source: Source) -> Iterator[Move]:
     )
     for expected in (usual, np.minimum(usual, _CLEAR)):
         parts: list[Source] = []
-        for _, run in stretches(log_odds(scores, expected) + credit, np.log(explanation.residual.count)):
+        for run in stretches(log_odds(scores, expected) + credit, np.log(explanation.residual.count)):
             parts.append(source.part(source.first + run.start, source.first + run.stop))
             if len(parts) > 1 and continues(explanation, *parts[-2:]):
                 parts[-2:] = [source.part(parts[-2].first, parts[-1].stop)]

@@ -1,0 +1,77 @@
+"""The measures of `checks`, for a movie."""
+
+import numpy as np
+
+from dpfw.estimation.noise import lower_spread
+from dpfw.spots.points import close_pairs
+from dpfw.tracking.movie.canvas import BLIND, Canvas
+from dpfw.tracking.movie.population import Population
+from dpfw.tracking.movie.spots import SIZE, Spots
+
+_SAMPLED_PIXELS = 1_500_000
+_BESIDE = 2.8  # widths within which two tracks run side by side
+_LASTING = 8  # frames for which two free sources would hardly keep their offset
+_FEWEST = 10  # tracks or steps, of which a share means anything
+
+
+def measures(canvas: Canvas, spots: Spots, population: Population) -> dict[str, float]:
+    """Return the figures of spots that are sorted by track and then frame."""
+    figures = {"movie_residual": _structure(canvas, spots)}
+    if len(spots):
+        heads = spots.heads(np.arange(len(spots)))
+        track = np.cumsum(heads) - 1
+        lengths = np.bincount(track)
+        figures["parallel_tracks"] = _parallel_share(spots, track, lengths)
+        figures["ambiguous_steps"] = _ambiguous_share(spots, np.flatnonzero(~heads), population)
+        figures["single_frames"] = np.count_nonzero(lengths == 1) / max(len(lengths), _FEWEST)
+    return figures
+
+
+def _structure(canvas: Canvas, spots: Spots) -> float:
+    """Return by how much the residual exceeds independent noise: at a spot's size, or under the spots."""
+    scene = canvas.scene
+    frames = scene.footage.sample(_SAMPLED_PIXELS)
+    if not len(frames):
+        return 0.0
+    seen = canvas.variance[frames] < BLIND
+    scores = canvas.scores(frames, scene.widths)[seen]
+    everywhere = (
+        lower_spread(scores, canvas.signed) * scene.noise.clutter * canvas.caution**0.5
+        - 1
+        - 4 / np.sqrt(1 + len(scores) / 20)
+    )
+    # What the fits leave of a spot, as a share of its height. A tenth of that is as bad as 30 % more noise.
+    glare = float(np.sqrt(canvas.profile.glare.max())) if len(spots) else 0.0
+    return float(max(everywhere, 3 * glare, 0))
+
+
+def _parallel_share(spots: Spots, track: np.ndarray, lengths: np.ndarray) -> float:
+    """Return the share of the points whose track keeps close to one other for most of its life."""
+    reach = _BESIDE * np.exp(spots.values[:, SIZE])
+    first, second = close_pairs(spots.frame, spots.positions, 0, float(np.quantile(reach, 0.9)))
+    near = (first != second) & (
+        np.linalg.norm(spots.positions[first] - spots.positions[second], axis=1)
+        < np.maximum(reach[first], reach[second])
+    )
+    pairs, shared = np.unique(track[first[near]] * len(lengths) + track[second[near]], return_counts=True)
+    own = pairs // len(lengths)
+    parallel = np.unique(own[shared >= np.maximum(0.8 * lengths[own], _LASTING)])
+    return float(lengths[parallel].sum() / lengths.sum())
+
+
+def _ambiguous_share(spots: Spots, ends: np.ndarray, population: Population) -> float:
+    """Return the share of the steps that are over half as long as the way to some other spot."""
+    ends = ends[spots.frame[ends] - spots.frame[ends - 1] == 1]
+    ends = ends[:: 1 + len(ends) // 5000]
+    starts = spots.positions[ends - 1] + population.motion.flow.at(
+        spots.frame[ends - 1], spots.positions[ends - 1]
+    )
+    steps = np.linalg.norm(spots.positions[ends] - starts, axis=1)
+    if not len(ends):
+        return 0.0
+    frames, places = np.r_[spots.frame, spots.frame[ends]], np.r_[spots.positions, starts]
+    among = len(spots) + np.arange(len(ends))
+    first, second = close_pairs(frames, places, 0, 2 * float(np.quantile(steps, 0.98)) + 1e-6, among)
+    rival = (second < len(spots)) & (second != ends[first - len(spots)])
+    rival &= np.linalg.norm(places[first] - places[second], axis=1) < 2 * steps[first - len(spots)]
+    return len(np.unique(first[rival])) / max(len(ends), _FEWEST)

@@ -1,0 +1,117 @@
+"""Kernels that draw spots on frames (z, y, x), and that read the residual around them."""
+
+import math
+
+import numpy as np
+
+from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
+
+_DRAWN = 4.0  # widths to which a spot is drawn
+RING = 0.5  # the width of one ring of a radial profile, in the spot's widths
+
+
+@strict_kernel
+def form(values: np.ndarray, dim: int) -> tuple[float, float, float, float, float, float, float]:
+    """Return a spot's precisions xx, xy, yy and zz, its height at unit norm, cosh 2e and sinh 2e / e."""
+    twice = 2 * math.sqrt(values[OVAL] ** 2 + values[SLANT] ** 2) + 1e-4
+    grown = math.exp(twice)
+    cosh, sinh = (grown + 1 / grown) / 2, (grown - 1 / grown) / twice
+    across, along = math.exp(-2 * values[SIZE]), math.exp(-2 * values[DEPTH])
+    product = (
+        across / math.pi * (across / math.pi if dim > 1 else 1.0) * (along / math.pi if dim > 2 else 1.0)
+    )
+    xx, yy = across * (cosh - sinh * values[OVAL]), across * (cosh + sinh * values[OVAL])
+    return xx, -across * sinh * values[SLANT], yy, along, math.sqrt(math.sqrt(product)), cosh, sinh
+
+
+@strict_kernel
+def _span(centre: float, reach: float, size: int) -> tuple[int, int]:
+    return min(max(math.ceil(centre - reach), 0), size - 1), max(min(math.floor(centre + reach) + 1, size), 1)
+
+
+@strict_kernel
+def box(frame: np.ndarray, values: np.ndarray, dim: int, reach: float) -> tuple[int, int, int, int, int, int]:
+    """Return the ranges of x, y and z within `reach` widths of a spot."""
+    xx, xy, yy, zz = form(values, dim)[:4]
+    scale = reach / math.sqrt(xx * yy - xy * xy)
+    left, right = _span(values[X], scale * math.sqrt(yy), frame.shape[2])
+    top, bottom = _span(values[Y], scale * math.sqrt(xx), frame.shape[1])
+    front, back = _span(values[Z], reach / math.sqrt(zz), frame.shape[0])
+    return left, right, top, bottom, front, back
+
+
+@strict_kernel
+def draw(frame: np.ndarray, values: np.ndarray, dim: int, times: float) -> None:
+    """Add a spot, this many times."""
+    xx, xy, yy, zz, height = form(values, dim)[:5]
+    left, right, top, bottom, front, back = box(frame, values, dim, _DRAWN)
+    dx, dy = left - values[X], top - values[Y]
+    # Along each axis the ratio of neighbouring pixels changes by a constant factor.
+    bend_x, bend_y, shear = math.exp(-xx), math.exp(-yy), math.exp(-xy)
+    corner = times * values[LIGHT] * height * math.exp(-(xx * dx * dx + yy * dy * dy) / 2 - xy * dx * dy)
+    first_x, first_y = math.exp(-xx * (dx + 0.5) - xy * dy), math.exp(-yy * (dy + 0.5) - xy * dx)
+    for z in range(front, back if corner else front):  # far from a very thin spot, even that underflows
+        start, rightwards, downwards = corner * math.exp(-zz * (z - values[Z]) ** 2 / 2), first_x, first_y
+        for y in range(top, bottom):
+            value, ratio = start, rightwards
+            for x in range(np.uint64(left), np.uint64(right)):
+                frame[np.uint64(z), np.uint64(y), x] += value
+                value, ratio = value * ratio, ratio * bend_x
+            start, downwards, rightwards = start * downwards, downwards * bend_y, rightwards * shear
+
+
+@bare_kernel
+def draw_all(movie: np.ndarray, frames: np.ndarray, values: np.ndarray, dim: int, times: np.ndarray) -> None:
+    for spot in range(len(frames)):
+        draw(movie[frames[spot]], values[spot], dim, times[spot])
+
+
+@bare_kernel
+def rings(
+    residual: np.ndarray,
+    variance: np.ndarray,
+    frames: np.ndarray,
+    values: np.ndarray,
+    signs: np.ndarray,
+    dim: int,
+    slope: float,
+    table: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Work on the rings around each spot, in units of its height.
+
+    If `sums` (spot, ring, 4) is empty, take the profile table[0] out of the residual, and add table[1]
+    to the variance. Otherwise add up the weighted residual and its weight, and so for its excess square.
+    """
+    count = table.shape[1] - 1
+    for spot in range(len(frames)):
+        own, frame = values[spot], frames[spot]
+        xx, xy, yy, zz, height = form(own, dim)[:5]
+        left, right, top, bottom, front, back = box(residual[frame], own, dim, RING * count)
+        height *= own[LIGHT] * signs[spot]
+        for z in range(front, back):
+            for y in range(top, bottom):
+                for x in range(left, right):
+                    dx, dy = x - own[X], y - own[Y]
+                    square = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy + zz * (z - own[Z]) ** 2
+                    place = math.sqrt(square) / RING
+                    if place >= count:
+                        continue
+                    if not len(sums):
+                        ring, part = int(place), place - int(place)
+                        residual[frame, z, y, x] -= height * (
+                            (1 - part) * table[0, ring] + part * table[0, ring + 1]
+                        )
+                        variance[frame, z, y, x] += height**2 * (
+                            (1 - part) * table[1, ring] + part * table[1, ring + 1]
+                        )
+                        continue
+                    ring, left_over = int(place + 0.5), residual[frame, z, y, x]
+                    noise = variance[frame, z, y, x] + max(slope * height, 0) * (
+                        math.exp(-square / 2) if square < 16 else 0
+                    )
+                    sums[spot, ring, 0] += height * left_over / noise
+                    sums[spot, ring, 1] += height**2 / noise
+                    sums[spot, ring, 2] += (left_over**2 / noise - 1) * height**2 / noise
+                    sums[spot, ring, 3] += (height**2 / noise) ** 2

@@ -1,0 +1,230 @@
+"""The motion that sources share, and the sizes of their own steps, from pairs of spots in successive frames.
+
+The flow is a steady field plus one for each frame. Each is a polynomial in x and y, of the degree that best
+predicts the steps of spots that were left out. No links are needed: beyond the flat share that chance gives,
+all pairs show the flow and the steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from dpfw.spots.points import close_pairs
+from dpfw.tracking.movie.spots import Spots
+
+LADDER = 2.0 ** np.arange(-3, 4.5)
+"""The standard deviations, in pixels along one axis, among which the steps are shared out."""
+
+_NODES = 33  # along each axis of the grid that holds the flow
+_STEADY_DEGREE, _FRAME_DEGREE = 10, 6
+_FOLDS = 3
+_GAIN = 0.03  # the least share of the steps' variance that a flow must predict
+_TILES, _BIN = 8, 2.0  # of the vote: tiles along an axis, and pixels of displacement
+_MOST_SPOTS, _MOST_PAIRS = 15_000, 250_000
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`field` (step, y, x, axis) is the move from each frame to the next, on a grid of this (2,) `cell`."""
+
+    field: np.ndarray
+    cell: np.ndarray
+
+    @classmethod
+    def still(cls) -> "Flow":
+        return cls(np.zeros((0, 2, 2, 3), np.float32), np.ones(2))
+
+    def at(self, frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Return (spot, 3) the displacement out of each frame."""
+        if not len(self.field):
+            return np.zeros((len(frames), 3))
+        place = np.clip(positions[:, :2] / self.cell, 0, np.array(self.field.shape[2:0:-1]) - 1.001)
+        (i, k), (u, v) = place.astype(int).T, (place % 1).T[..., None]
+        frames = np.minimum(frames, len(self.field) - 1)
+        top, bottom = (
+            (1 - u) * self.field[frames, row, i] + u * self.field[frames, row, i + 1] for row in (k, k + 1)
+        )
+        return (1 - v) * top + v * bottom
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """Spots that may have a successor, sorted by frame, and the (pair,) moves to those that could be it."""
+
+    frames: np.ndarray
+    positions: np.ndarray
+    errors: np.ndarray
+    folds: np.ndarray
+    owner: np.ndarray
+    moves: np.ndarray
+
+
+def survey(spots: Spots, extent: np.ndarray, clock: np.ndarray, reach: float) -> tuple[Flow, np.ndarray]:
+    """Return the flow, and the shares of the steps on each rung of LADDER, before anything is linked."""
+    lateral = 1 + (extent[1] > 1)
+    density = len(spots) / len(clock) / extent[:2].prod()
+    positions = spots.seen[:, ::3]
+    few = np.flatnonzero(spots.frame < len(clock) - 1)
+    others = density * (np.pi * reach**2 if lateral == 2 else 2 * reach)
+    stride = int(max(len(few) / _MOST_SPOTS, len(few) * others / _MOST_PAIRS)) + 1
+    first, second = close_pairs(spots.frame, positions[:, :2], 1, reach, few[::stride])
+    few = few[::stride]
+    moves = positions[second] - positions[first]
+    if extent[2] > 1:  # slices may be far apart, so only those nearby are matched
+        depth = 3 * np.exp(np.median(spots.values[:, -1]))
+        first, moves = (each[np.abs(moves[:, 2]) < depth] for each in (first, moves))
+        density *= min(2 * depth / extent[2], 1)
+    folds = np.random.default_rng(0).integers(_FOLDS, size=len(few))
+    steps = _Steps(
+        spots.frame[few], positions[few], 2 * spots.errors[few, 0], folds, np.searchsorted(few, first), moves
+    )
+    shares = np.where(reach / 2 > LADDER, 1.0, 0.0)
+    shares *= 0.8 / shares.sum()
+    # With no tracks to hold out, a source's own velocity would pass for a steady flow in nearby frames.
+    eras = steps.frames * _FOLDS // len(clock)
+    flow = _fitted(steps, *_votes(steps, extent, density, reach), extent, clock, eras)
+    for turn in range(6):
+        shares, targets, weights = _shared_out(steps, flow, shares, density, lateral, clock)
+        if turn < 5 and (len(flow.field) or turn < 2):
+            flow = _fitted(steps, targets, weights, extent, clock, eras)
+    return flow, shares
+
+
+def refitted(flow: Flow, spots: Spots, order: np.ndarray, extent: np.ndarray, clock: np.ndarray) -> Flow:
+    """Return the flow that the links of the tracks in `order` show."""
+    linked = np.flatnonzero(~spots.heads(order)[1:] & (np.diff(spots.frame[order]) == 1))
+    linked = linked[np.argsort(order[linked])][:: 1 + len(linked) // _MOST_SPOTS]
+    early, late = order[linked], order[linked + 1]
+    if not len(early):
+        return Flow.still()
+    folds = np.random.default_rng(0).integers(_FOLDS, size=spots.track.max() + 1)[spots.track[early]]
+    positions, errors = spots.seen[early, ::3], spots.errors[early, 0] + spots.errors[late, 0]
+    steps = _Steps(
+        spots.frame[early], positions, errors, folds, np.arange(len(early)), spots.seen[late, ::3] - positions
+    )
+    shares = np.full(len(LADDER), 0.99 / len(LADDER))
+    _, targets, weights = _shared_out(steps, flow, shares, 1 / extent[:2].prod(), 1 + (extent[1] > 1), clock)
+    return _fitted(steps, targets, weights, extent, clock, folds)
+
+
+def _shared_out(
+    steps: _Steps, flow: Flow, shares: np.ndarray, density: float, lateral: int, clock: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Improve the rungs' shares by EM. Return them, and each spot's expected move with its weight."""
+    count, owner = len(steps.frames), steps.owner
+    misses = (steps.moves - flow.at(steps.frames, steps.positions)[owner])[:, :2]
+    variances = (LADDER[:, None] ** 2 * np.diff(clock)[steps.frames] + steps.errors).astype(np.float32)
+    bells = np.exp(-np.minimum(np.vecdot(misses, misses).astype(np.float32) / (2 * variances[:, owner]), 60))
+    heights = (2 * np.pi * variances) ** (-lateral / 2) / density
+    ratios = np.array([np.bincount(owner, each, count) for each in bells]) * heights
+    for _ in range(15):
+        totals = shares @ ratios + max(1 - shares.sum(), 1e-3)
+        shares = shares * (ratios @ (1 / totals)) / max(count, 1)
+    pulls = np.einsum("kp,kp->p", (shares[:, None] * heights / variances / totals)[:, owner], bells)
+    weights = np.bincount(owner, pulls, count)
+    return shares, _mean_moves(steps, pulls, weights), weights
+
+
+def _mean_moves(steps: _Steps, pulls: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.column_stack(
+        [np.bincount(steps.owner, pulls * each, len(weights)) for each in steps.moves.T]
+    ) / (weights[:, None] + 1e-30)
+
+
+def _votes(steps: _Steps, extent: np.ndarray, density: float, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return moves and weights for the pairs that agree with a clear vote of their frame or tile."""
+    side, lateral = 2 * int(reach / _BIN + 2), 1 + (extent[1] > 1)
+    bins = (steps.moves[:, :2] / _BIN + side / 2 + 0.5).astype(int)
+    tiles = np.clip(steps.positions[:, :2] * _TILES // extent[:2], 0, _TILES - 1).astype(int) @ [1, _TILES]
+    agreed = np.zeros(len(bins), bool)
+    for groups in (tiles, np.unique(steps.frames, return_inverse=True)[1]):
+        voters, own = np.bincount(groups), groups[steps.owner]
+        counts = np.bincount((own * side + bins[:, 0]) * side + bins[:, 1], minlength=len(voters) * side**2)
+        counts = counts.reshape(-1, side, side)
+        counts = counts[:, 1:] + counts[:, :-1]
+        counts = counts[:, :, 1:] + counts[:, :, :-1]
+        # Sources at rest vote for the offsets to their neighbours as steadily as for rest itself.
+        rest = np.s_[:, side // 2 - 1 : side // 2 + 1, side // 2 - 1 : side // 2 + 1]
+        resting = 2 * counts[rest].max(axis=(1, 2)) > counts.max(axis=(1, 2))
+        counts[rest] *= 1 + resting[:, None, None]
+        counts = counts.reshape(len(voters), -1)
+        chance = voters * density * (2 * _BIN) ** lateral
+        excess = counts.max(axis=1) / (1 + resting) - chance
+        clear = (excess > 4 * np.sqrt(chance) + 3) & (excess > voters / 4)
+        corner = np.column_stack(np.divmod(counts.argmax(axis=1), side - 1))[own]
+        agreed |= clear[own] & ((bins >= corner) & (bins <= corner + 1)).all(axis=1)
+    weights = np.bincount(steps.owner, agreed, len(steps.frames))
+    return _mean_moves(steps, agreed, weights), weights
+
+
+def _basis(positions: np.ndarray, extent: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Chebyshev's products (spot, term) by rising degree, and each term's degree."""
+    x, y = chebvander(np.clip(2 * positions[:, :2] / np.maximum(extent[:2] - 1, 1) - 1, -1, 1).T, degree)
+    i, k = np.array(
+        [(total - k, k) for total in range(degree + 1) for k in range(total * (extent[1] > 1) + 1)]
+    ).T
+    return x[:, i] * y[:, k], i + k
+
+
+def _fitted(
+    steps: _Steps,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    extent: np.ndarray,
+    clock: np.ndarray,
+    folds: np.ndarray,
+) -> Flow:
+    """Fit the steady field, holding out `folds`, and then each frame's field to the rest."""
+    spans = np.diff(clock)
+    if not weights.any():
+        return Flow.still()
+    basis, degrees = _basis(steps.positions, extent, _STEADY_DEGREE)
+    moving, weights = basis * spans[steps.frames, None], weights / weights.mean()
+    steady = _regression(moving, degrees, targets, weights, folds, np.array([0, len(weights)]))[0]
+    few = degrees <= _FRAME_DEGREE
+    starts = np.searchsorted(steps.frames, np.arange(len(clock)))
+    each = _regression(basis[:, few], degrees[few], targets - moving @ steady, weights, steps.folds, starts)
+    if not (steady.any() or each.any()):
+        return Flow.still()
+    cell = np.maximum(extent[:2] - 1, 1) / (_NODES - 1)
+    rows = _NODES if extent[1] > 1 else 2
+    nodes = _basis(np.indices((rows, _NODES)).reshape(2, -1)[::-1].T * cell, extent, _STEADY_DEGREE)[0]
+    field = spans[:, None, None] * (nodes @ steady) + nodes[:, few] @ each
+    return Flow(field.reshape(len(spans), rows, _NODES, 3).astype(np.float32), cell)
+
+
+def _regression(
+    basis: np.ndarray,
+    degrees: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    folds: np.ndarray,
+    starts: np.ndarray,
+) -> np.ndarray:
+    """Return coefficients (run, term, axis) for runs of rows, up to the degree that predicts best."""
+    terms, groups = len(degrees), len(starts) - 1
+    rows = np.hstack([basis, targets]) * np.sqrt(weights)[:, None]
+    products = np.zeros((groups, _FOLDS, terms + 3, terms + 3))
+    for group, fold in np.ndindex(groups, _FOLDS):
+        part = rows[starts[group] : starts[group + 1]][folds[starts[group] : starts[group + 1]] == fold]
+        products[group, fold] = part.T @ part
+    whole = products.sum(axis=1, keepdims=True)
+    # The ridge keeps the field tame where there are no spots.
+    ridge = np.diag(0.002 * (1 + degrees) ** 2)
+    least, best = (1 - _GAIN) * np.trace(whole[..., terms:, terms:].sum(axis=(0, 1))), 0
+    for degree in range(degrees[-1] + 1):
+        count = int(np.count_nonzero(degrees <= degree))
+        rest = whole[..., :count, :] - products[..., :count, :]
+        fit = np.linalg.solve(rest[..., :count] + ridge[:count, :count], rest[..., terms:])
+        loss = np.vdot(fit, products[..., :count, :count] @ fit - 2 * products[..., :count, terms:])
+        loss += np.trace(whole[..., terms:, terms:].sum(axis=(0, 1)))
+        if loss < least:
+            least, best = loss, count
+        elif degree > (degrees[best - 1] if best else 1) + 2:
+            break
+    coefficients = np.zeros((groups, terms, 3))
+    coefficients[:, :best] = np.linalg.solve(
+        whole[:, 0, :best, :best] + ridge[:best, :best], whole[:, 0, :best, terms:]
+    )
+    return coefficients

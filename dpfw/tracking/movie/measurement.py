@@ -1,0 +1,77 @@
+"""The last fit of a movie's tracks, which gives each point its mass, shape and errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dpfw.core.curves import Curves
+from dpfw.core.tracks import Tracks, error_details
+from dpfw.spots.points import PIXEL_VARIANCE
+from dpfw.tracking.movie import diagnostics, proposals
+from dpfw.tracking.movie.canvas import CERTAIN, Canvas
+from dpfw.tracking.movie.population import Population
+from dpfw.tracking.movie.spots import DEPTH, LIGHT, SIZE, UNSEEN, Spots, elongation, mass_per_light
+
+# Positions fitted under the true motion have steps that are too short, and with no motion model
+# too long. With twice the variance the two errors cancel to first order.
+_LOOSENING = 2.0
+
+
+def measured_tracks(canvas: Canvas, spots: Spots, population: Population) -> Tracks:
+    """Fill the tracks' gaps, fit once more, and leave out the ends that lie outside the image."""
+    footage, dim = canvas.scene.footage, canvas.dim
+    if len(spots):
+        population.link(spots)
+        spots = Spots.joined([spots, proposals.continuations(spots, population.motion.flow, len(footage), 0)])
+        replace(population, motion=population.motion.loosened(_LOOSENING)).anchor(spots)
+        np.clip(spots.values, *canvas.bounds, out=spots.values)
+        spots = spots[spots.raster_order()]
+        bridged = ~spots.drawn
+        spots.values[bridged, LIGHT] = 0
+        spots.pulls[bridged, LIGHT] = (spots.anchors[bridged, LIGHT] + 1e-12) ** -2 / 4
+        spots.pulls[bridged, ::3] *= 10
+        canvas.weigh(spots, CERTAIN)
+        spots.errors[bridged, ::3] = UNSEEN
+    else:
+        bridged = np.zeros(0, bool)
+    order = spots.track_order()
+    errors = np.zeros((len(order), footage.dim + 1))
+    errors[:, :dim] = np.sqrt(population.motion.smoothed(spots, order)[1] / canvas.caution)
+    kept = _within_image(spots, order, footage.extent)
+    order, errors = order[kept], errors[kept]
+    spots, bridged = spots[order], bridged[order]
+    figures = diagnostics.measures(canvas, spots, population)
+
+    # Sizes are taken as fitted, with the track's help: one frame's would make the mass twice as noisy.
+    scale = mass_per_light(spots.values, dim)
+    spreads = 1 / (spots.pulls + 1 / spots.errors)
+    widening = (min(dim, 2) ** 2 * spreads[:, SIZE] + (dim == 3) * spreads[:, DEPTH]) / 4
+    light = np.where(spots.errors[:, LIGHT] < UNSEEN / 10, spots.seen[:, LIGHT], 0)
+    errors[:, -1] = scale * np.sqrt((spots.errors[:, LIGHT] + light**2 * widening) / canvas.caution)
+    # A dark frame keeps a trace of mass, since a mass of 0 would mean that it has no position.
+    masses = spots.sign * scale * np.maximum(light, 1e-3 * spots.anchors[:, LIGHT])
+    curves = Curves.from_points(
+        len(footage), spots.track, spots.frame, spots.positions[:, : footage.dim], masses
+    )
+    stretch, angle = elongation(spots.values)
+    major, minor = (
+        np.sqrt(np.maximum(np.exp(2 * (spots.values[:, SIZE] + side * stretch)) - PIXEL_VARIANCE, 0.01))
+        for side in (1, -1)
+    )
+    details = error_details(errors) | {
+        "measured": ~bridged,
+        "width_major": major,
+        "width_minor": minor,
+        "angle": angle,
+    }
+    return replace(Tracks.of(curves), details=details, figures=figures | {"halo": canvas.profile.mass(dim)})
+
+
+def _within_image(spots: Spots, order: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """Return a mask, in `order`, of each track from its first point inside the image to its last."""
+    inside = (np.abs(spots.positions[order] - (extent - 1) / 2) <= extent / 2).all(axis=1)
+    track, frame = np.cumsum(spots.heads(order)) - 1, spots.frame[order]
+    first, last = np.full(len(order), 1 << 40), np.full(len(order), -1)
+    np.minimum.at(first, track[inside], frame[inside])
+    np.maximum.at(last, track[inside], frame[inside])
+    return (first[track] <= frame) & (frame <= last[track])

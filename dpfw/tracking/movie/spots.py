@@ -1,0 +1,108 @@
+"""The table of spots: one row for each source in each frame.
+
+A spot is a Gaussian with eight values. The first three suffice in 1-D, and the first six in 2-D.
+
+    X, Y, Z        its centre, in pixels
+    LIGHT          its L2 norm, which unlike its mass is fitted independently of its size
+    SIZE, DEPTH    the logarithms of its width across the image and along z
+    OVAL, SLANT    e cos 2θ and e sin 2θ: its widths are exp(SIZE ± e), the longer at the angle θ
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+X, LIGHT, SIZE, Y, OVAL, SLANT, Z, DEPTH = range(8)
+POSITION = [X, Y, Z]
+TRAITS = [LIGHT, SIZE, OVAL, SLANT, DEPTH]
+SHAPE = TRAITS[1:]
+FREE_VALUES = {1: 3, 2: 6, 3: 8}
+UNSEEN = 1e8  # the variance of a value that no frame has measured
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """Each array has a row for each spot, and those of two axes a column for each value.
+
+    Attributes:
+        track: a label, or −1.
+        drawn: whether it has been taken out of the residual. A candidate has not.
+        values: as fitted, under a Gaussian prior of mean `anchors` and precision `pulls`.
+        seen, errors: the mean and variance that its own frame gives, with no prior of its own.
+        evidence: the log-likelihood ratio against its absence, integrated over its position.
+        crowded: whether it was last fitted together with others.
+    """
+
+    frame: np.ndarray
+    track: np.ndarray
+    sign: np.ndarray
+    drawn: np.ndarray
+    values: np.ndarray
+    anchors: np.ndarray
+    pulls: np.ndarray
+    seen: np.ndarray
+    errors: np.ndarray
+    evidence: np.ndarray
+    crowded: np.ndarray
+
+    @classmethod
+    def candidates(cls, frame: np.ndarray, sign: np.ndarray, values: np.ndarray) -> "Spots":
+        count = len(frame)
+        return cls(
+            *(frame.astype(np.int64), np.full(count, -1), sign.astype(np.float64), np.zeros(count, bool)),
+            *(values.copy(), values.copy(), np.ones_like(values), values.copy()),
+            *(np.full_like(values, UNSEEN), np.zeros(count), np.zeros(count, bool)),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Spots"]) -> "Spots":
+        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __getitem__(self, rows: np.ndarray) -> "Spots":
+        """Return a copy of the rows with these indices, or in this mask."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Spots(*(getattr(self, each.name).take(rows, axis=0) for each in fields(self)))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(spot, 3), a view."""
+        return self.values[:, X::3]
+
+    @property
+    def scores(self) -> np.ndarray:
+        """(spot,) the light that is seen, over its standard error."""
+        return self.seen[:, LIGHT] / np.sqrt(self.errors[:, LIGHT])
+
+    def raster_order(self) -> np.ndarray:
+        """Return the order by frame and then x, which the search for neighbours needs."""
+        x = self.values[:, X].copy()
+        return np.argsort(self.frame * (np.ptp(x) + 1 if len(x) else 1) + x, kind="stable")
+
+    def track_order(self) -> np.ndarray:
+        """Return the rows that have a track, by track and then frame."""
+        order = np.argsort(self.track << 32 | self.frame)
+        return order[np.count_nonzero(self.track < 0) :]
+
+    def heads(self, order: np.ndarray) -> np.ndarray:
+        """Return a mask, in `order`, of each track's first row."""
+        return np.diff(self.track[order], prepend=-1) != 0
+
+
+def mass_per_light(values: np.ndarray, dim: int) -> np.ndarray:
+    """Return (spot,) the mass of a spot of this shape and unit norm."""
+    logs = min(dim, 2) * values[..., SIZE] + (dim == 3) * values[..., DEPTH]
+    return (4 * np.pi) ** (dim / 4) * np.exp(logs / 2)
+
+
+def widths(values: np.ndarray) -> np.ndarray:
+    """Return (spot, 3) a width along each axis, as if the spot were round."""
+    return np.exp(values[..., [SIZE, SIZE, DEPTH]])
+
+
+def elongation(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return e and θ."""
+    return np.hypot(values[:, OVAL], values[:, SLANT]), np.arctan2(values[:, SLANT], values[:, OVAL]) / 2
