@@ -8,7 +8,7 @@ import numpy as np
 
 from dpfw.core.threads import parallel_map
 from dpfw.estimation.noise import Noise
-from dpfw.spots.filters import Band, apply_bands, regression_band
+from dpfw.spots.filters import Band, apply_bands, blur, regression_band
 from dpfw.spots.points import spot_norm
 
 MEMORIES = (8.0, 4.0, 2.0, 1.0, 0.5)
@@ -16,6 +16,7 @@ MEMORIES = (8.0, 4.0, 2.0, 1.0, 0.5)
 
 _LARGEST_CELL = 16
 _TOLERATED_ERROR = 0.4  # of the background under a spot, in standard deviations of one frame's noise
+_MISSED = 0.3  # of a spot's light
 _SCALE_RATIO = 1.5
 
 
@@ -170,16 +171,21 @@ def choose_memory(
 
 
 def choose_scale(
-    cells: np.ndarray, averaging: float, shape: tuple[int, ...], widths: np.ndarray, noise: Noise
+    cells: np.ndarray,
+    light: np.ndarray,
+    averaging: float,
+    shape: tuple[int, ...],
+    widths: np.ndarray,
+    noise: Noise,
 ) -> float:
     """Return the largest scale that follows the background, given in cells of the finest grid.
 
     Faint spots only add light, so a scale is too large once it leaves hollows. `averaging` is the
-    share of one frame's noise that is left in the cells.
+    share of one frame's noise that is left in the cells, and `light` the cells' means of the spots.
     """
     finest, flat = finest_scale(shape, widths), flat_scale(shape)
     grid = Cells(shape, widths, finest)
-    cells = cells[:: max(1, len(cells) // 6)]
+    cells, light = (each[:: max(1, len(cells) // 6)] for each in (cells, light))
     detail = grid.smooth(cells)
     norm = spot_norm(widths, np.array(shape[::-1]))
     tolerance = noise.deviation(detail) * (_TOLERATED_ERROR * norm + 2.5 * averaging * grid.noise_gain())
@@ -189,7 +195,9 @@ def choose_scale(
 
     def leaves_hollows(scale: float) -> bool:
         coarse = Cells(shape, widths, scale)
-        return bool(np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling) > 0.02)
+        # What round fits miss of bright spots lies in the cells too, and is no reason for a finer scale.
+        missed = _MISSED * blur(light, scale * widths / widths[0] * np.divide(grid.counts, shape)[::-1])
+        return bool(np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling + missed) > 0.02)
 
     failed = parallel_map(leaves_hollows, scales[1:])
     # One step short of the last that held, which may only just have; unless few frames are averaged, for

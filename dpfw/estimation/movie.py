@@ -161,7 +161,8 @@ def _update_background(
         survey.under_spots(grid, noise) if afresh else survey.spotless_cells(grid), grid, survey.in_time
     )
     if scale is None:
-        scale = choose_scale(cells, float(survey.in_time.noise_gain().mean()), shape, widths, noise)
+        light = grid.means(np.abs(survey.stack - survey.residual - survey.background))
+        scale = choose_scale(cells, light, float(survey.in_time.noise_gain().mean()), shape, widths, noise)
         grid = Cells(shape, widths, scale)
         cells = grid.means(cells)
     survey.set_background(Background(grid, cells))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scenes import film, lattice, score, walks
+from scipy.ndimage import gaussian_filter
 
 import dpfw
 from dpfw.evaluation.tracks import summarise
@@ -93,11 +94,11 @@ def test_a_background_that_contracts_is_followed_and_not_tracked():
 def test_movies_that_defeat_the_model_say_so(caplog):
     rng = np.random.default_rng(0)
     rods = np.concatenate([PATHS + np.array([2.0, 0.6]) * k for k in range(-5, 6)])
-    assert {"parallel_tracks", "movie_residual"} & set(failed_checks(tracked(film(SHAPE, rods, 900))))
-    unrelated = rng.uniform(2, 93, (25, FRAMES, 2))
-    assert {"ambiguous_steps", "single_frames"} & set(failed_checks(tracked(film(SHAPE, unrelated, 500))))
-    stripes = 30 + 12 * np.sin(np.arange(96) / 1.5 + rng.uniform(0, 7, (FRAMES, 1, 1)))
-    assert "movie_residual" in failed_checks(tracked(film(SHAPE, PATHS, 2000, background=stripes)))
+    assert "parallel_tracks" in failed_checks(tracked(film(SHAPE, rods, 900)[:10]))
+    unrelated = rng.uniform(2, 93, (25, 10, 2))
+    assert {"ambiguous_steps", "single_frames"} <= set(failed_checks(tracked(film(SHAPE, unrelated, 500))))
+    lumps = 60 + 120 * gaussian_filter(rng.normal(size=(FRAMES, *SHAPE)), (0, 2, 2))
+    assert "movie_residual" in failed_checks(tracked(film(SHAPE, PATHS, 2000, background=lumps.clip(0))[:10]))
     assert "movie.background_scale" in caplog.text
 
 

@@ -23,7 +23,7 @@ def measures(canvas: Canvas, spots: Spots, population: Population) -> dict[str, 
         lengths = np.bincount(track)
         figures["parallel_tracks"] = _parallel_share(spots, track, lengths)
         figures["ambiguous_steps"] = _ambiguous_share(spots, np.flatnonzero(~heads), population)
-        figures["single_frames"] = np.count_nonzero(lengths == 1) / max(len(lengths), _FEWEST)
+        figures["single_frames"] = int(np.count_nonzero(lengths == 1)) / max(len(lengths), _FEWEST)
     return figures
 
 

@@ -83,11 +83,16 @@ def survey(spots: Spots, extent: np.ndarray, clock: np.ndarray, reach: float) ->
     shares *= 0.8 / shares.sum()
     # With no tracks to hold out, a source's own velocity would pass for a steady flow in nearby frames.
     eras = steps.frames * _FOLDS // len(clock)
-    flow = _fitted(steps, *_votes(steps, extent, density, reach), extent, clock, eras)
-    for turn in range(6):
+    flow = _fitted(steps, *_votes(steps, Flow.still(), extent, density, reach), extent, clock, eras, True)
+    for turn in range(7):
         shares, targets, weights = _shared_out(steps, flow, shares, density, lateral, clock)
-        if turn < 5 and (len(flow.field) or turn < 2):
-            flow = _fitted(steps, targets, weights, extent, clock, eras)
+        if turn == 1:  # a jump of one frame is a clear vote only once the steady flow is known
+            jumps, votes = _votes(steps, flow, extent, density, reach, by_frame=True)
+            jumped = np.bincount(steps.frames, votes)[steps.frames] > 0
+            targets[jumped], weights[jumped] = jumps[jumped], votes[jumped] * weights.mean()
+        if turn == 6 or (turn > 2 and not len(flow.field)):
+            break
+        flow = _fitted(steps, targets, weights, extent, clock, eras, steady_only=turn == 0)
     return flow, shares
 
 
@@ -132,28 +137,32 @@ def _mean_moves(steps: _Steps, pulls: np.ndarray, weights: np.ndarray) -> np.nda
     ) / (weights[:, None] + 1e-30)
 
 
-def _votes(steps: _Steps, extent: np.ndarray, density: float, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return moves and weights for the pairs that agree with a clear vote of their frame or tile."""
+def _votes(
+    steps: _Steps, flow: Flow, extent: np.ndarray, density: float, reach: float, by_frame: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return moves and weights for the pairs that agree with a clear vote of their tile.
+
+    Or of their frame, where that is for anything but the flow.
+    """
     side, lateral = 2 * int(reach / _BIN + 2), 1 + (extent[1] > 1)
-    bins = (steps.moves[:, :2] / _BIN + side / 2 + 0.5).astype(int)
+    misses = (steps.moves - flow.at(steps.frames, steps.positions)[steps.owner])[:, :2]
+    bins = (misses / _BIN + side / 2 + 0.5).astype(int).clip(0, side - 1)
     tiles = np.clip(steps.positions[:, :2] * _TILES // extent[:2], 0, _TILES - 1).astype(int) @ [1, _TILES]
-    agreed = np.zeros(len(bins), bool)
-    for groups in (tiles, np.unique(steps.frames, return_inverse=True)[1]):
-        voters, own = np.bincount(groups), groups[steps.owner]
-        counts = np.bincount((own * side + bins[:, 0]) * side + bins[:, 1], minlength=len(voters) * side**2)
-        counts = counts.reshape(-1, side, side)
-        counts = counts[:, 1:] + counts[:, :-1]
-        counts = counts[:, :, 1:] + counts[:, :, :-1]
-        # Sources at rest vote for the offsets to their neighbours as steadily as for rest itself.
-        rest = np.s_[:, side // 2 - 1 : side // 2 + 1, side // 2 - 1 : side // 2 + 1]
-        resting = 2 * counts[rest].max(axis=(1, 2)) > counts.max(axis=(1, 2))
-        counts[rest] *= 1 + resting[:, None, None]
-        counts = counts.reshape(len(voters), -1)
-        chance = voters * density * (2 * _BIN) ** lateral
-        excess = counts.max(axis=1) / (1 + resting) - chance
-        clear = (excess > 4 * np.sqrt(chance) + 3) & (excess > voters / 4)
-        corner = np.column_stack(np.divmod(counts.argmax(axis=1), side - 1))[own]
-        agreed |= clear[own] & ((bins >= corner) & (bins <= corner + 1)).all(axis=1)
+    groups = np.unique(steps.frames if by_frame else tiles, return_inverse=True)[1]
+    voters, own = np.bincount(groups), groups[steps.owner]
+    counts = np.bincount((own * side + bins[:, 0]) * side + bins[:, 1], minlength=len(voters) * side**2)
+    counts = counts.reshape(-1, side, side)
+    counts = counts[:, 1:] + counts[:, :-1]
+    counts = counts[:, :, 1:] + counts[:, :, :-1]
+    # Sources at rest vote for the offsets to their neighbours as steadily as for rest itself.
+    rest = np.s_[:, side // 2 - 1 : side // 2 + 1, side // 2 - 1 : side // 2 + 1]
+    resting = 2 * counts[rest].max(axis=(1, 2)) > counts.max(axis=(1, 2))
+    counts[rest] *= 1 + resting[:, None, None]
+    counts, chance = counts.reshape(len(voters), (side - 1) ** 2), voters * density * (2 * _BIN) ** lateral
+    excess = counts.max(axis=1) / (1 + resting) - chance
+    clear = (excess > np.maximum(4 * np.sqrt(chance) + 3, voters / 4)) & ~(resting & by_frame)
+    corner = np.column_stack(np.divmod(counts.argmax(axis=1), side - 1))[own]
+    agreed = clear[own] & ((bins >= corner) & (bins <= corner + 1)).all(axis=1)
     weights = np.bincount(steps.owner, agreed, len(steps.frames))
     return _mean_moves(steps, agreed, weights), weights
 
@@ -174,6 +183,7 @@ def _fitted(
     extent: np.ndarray,
     clock: np.ndarray,
     folds: np.ndarray,
+    steady_only: bool = False,
 ) -> Flow:
     """Fit the steady field, holding out `folds`, and then each frame's field to the rest."""
     spans = np.diff(clock)
@@ -181,10 +191,17 @@ def _fitted(
         return Flow.still()
     basis, degrees = _basis(steps.positions, extent, _STEADY_DEGREE)
     moving, weights = basis * spans[steps.frames, None], weights / weights.mean()
-    steady = _regression(moving, degrees, targets, weights, folds, np.array([0, len(weights)]))[0]
-    few = degrees <= _FRAME_DEGREE
-    starts = np.searchsorted(steps.frames, np.arange(len(clock)))
-    each = _regression(basis[:, few], degrees[few], targets - moving @ steady, weights, steps.folds, starts)
+    few, starts = degrees <= _FRAME_DEGREE, np.searchsorted(steps.frames, np.arange(len(clock)))
+    each = np.zeros((len(spans), np.count_nonzero(few), 3))
+    for _ in range(2):  # the second time, no jump of one frame disturbs the steady field
+        rest = targets - np.einsum("pk,pka->pa", basis[:, few], each[steps.frames]) if each.any() else targets
+        steady = _regression(moving, degrees, rest, weights, folds, np.array([0, len(weights)]))[0]
+        if not steady_only:
+            each = _regression(
+                basis[:, few], degrees[few], targets - moving @ steady, weights, steps.folds, starts
+            )
+        if not (each.any() and steady.any()):
+            break
     if not (steady.any() or each.any()):
         return Flow.still()
     cell = np.maximum(extent[:2] - 1, 1) / (_NODES - 1)

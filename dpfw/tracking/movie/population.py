@@ -125,10 +125,10 @@ class Population:
         spots.track[order] = labels = np.cumsum(marks[:-1]) - 1
         inner = (labels >= 0) & (np.diff(labels, prepend=-1) == 0)
         # A link that chance could have made counts in part as a death and a birth.
-        doubtful = np.sum(1 / (1 + np.exp(np.clip(self.price - links[inner], -30, 30))))
-        births = np.count_nonzero(spots.frame[order[starts]] > 0) + doubtful + 1
+        doubtful = 1 / (1 + np.exp(np.clip(self.price - links[inner], -30, 30)))
+        births = np.count_nonzero(spots.frame[order[starts]] > 0) + doubtful.sum() + 1
         points, volume = np.count_nonzero(labels >= 0), self.extent.prod() * len(motion.clock)
-        blinks = np.clip((np.count_nonzero(gaps[inner]) + 1) / (points + 10), 0.005, 0.3)
+        blinks = np.clip(((1 - doubtful[gaps[inner] > 0]) ** 2).sum() / (points + 10), 0.002, 0.3)
         return replace(
             self, price=math.log(volume / births * (points + 20) / births), blink=-math.log(blinks)
         )

@@ -14,11 +14,11 @@ from dpfw.tracking.movie.canvas import CERTAIN, Canvas
 from dpfw.tracking.movie.measurement import measured_tracks
 from dpfw.tracking.movie.motion import Motion
 from dpfw.tracking.movie.population import Limits, Population
-from dpfw.tracking.movie.spots import LIGHT, TRAITS, Spots, widths
+from dpfw.tracking.movie.spots import LIGHT, TRAITS, UNSEEN, Spots, widths
 from dpfw.tracking.movie.traits import CENTRE, Traits
 
 _ROUNDS = 7
-_REDRAWN = (2, 4)  # the rounds that begin by refitting the background and the profile
+_REDRAWN = (2, 5)  # the rounds that begin by refitting the background and the profile, and adding peaks
 _PEAK = 3.5  # the z-score of a peak in the residual that is worth a fit
 # The rest are log-odds.
 _MARGIN = 4.0  # by which a track must beat chance, for the freedom of its own traits
@@ -27,7 +27,7 @@ _SECOND = 4.0  # that a spot needs beside another, before tracks can tell
 _PLAIN = 30.0  # that need no second look
 # A faint spot's likelihood has more peaks than the one that is fitted, so its evidence is understated.
 # These are the credits for a population of this typical z-score.
-_FAINT, _CREDITS = (4.0, 7.0), (1.4, 0.3)
+_FAINT, _CREDITS = (4.5, 7.5), (1.4, 0.3)
 _CLUTTER_TOLL = 3.5  # on each spot if all noise is clutter, whose lumps last as sources do
 
 
@@ -59,7 +59,7 @@ def find_tracks(
         if not len(spots):
             break
         population.link(spots)
-        typical = np.median(spots.scores[spots.evidence >= min(np.median(spots.evidence), 0)])
+        typical = np.quantile(spots.scores, 0.5, weights=spots.evidence.clip(0.1), method="inverted_cdf")
         population = population.learnt(spots, passes=3 if turn < 2 else 1)
         if 0 < turn < _ROUNDS - 1:
             spots = blends.resolved(canvas, spots, population)
@@ -68,7 +68,8 @@ def find_tracks(
         population.anchor(spots)
         spots = canvas.within(spots)
         _weigh_the_doubtful(canvas, spots, afresh=turn in (0, *_REDRAWN))
-        spots = spots[spots.drawn]
+        # In a blank frame or under a mask a spot cannot be refuted, which is no reason to keep it.
+        spots = canvas.keep(spots, spots.errors[:, LIGHT] < UNSEEN / 10)
         if not len(spots):
             break
 

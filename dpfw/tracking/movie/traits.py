@@ -125,12 +125,16 @@ class Traits:
         table, order, observed = self.table.copy(), spots.track_order(), self.observed(spots)
         if len(order):
             bare = observed - np.outer(table[:, FLUTTER], [0, 1])
-            near, far = (_changes(spots, order, bare, lag) for lag in (1, _LAG))
+            near, *far = (_changes(spots, order, bare, lag) for lag in (1, _LAG, 4 * _LAG))
             if near is not None:
-                drift = table[:, DRIFT] if far is None else (far - near) / (_LAG - 1)
-                table[:, DRIFT] = np.clip(
-                    drift, _LEAST_DRIFT[: len(table)] ** 2, near + _LEAST_DRIFT[: len(table)] ** 2
-                )
+                # A steady trend, such as bleaching, shows best over the longer lag.
+                drifts = [
+                    (each - near) / (k * _LAG - 1)
+                    for k, each in zip((1, 4), far, strict=True)
+                    if each is not None
+                ]
+                drift = np.max(drifts, axis=0) if drifts else table[:, DRIFT]
+                table[:, DRIFT] = np.maximum(drift, _LEAST_DRIFT[: len(table)] ** 2)
                 table[:, FLUTTER] = np.maximum(
                     (near - table[:, DRIFT]) / 2, _LEAST_FLUTTER[: len(table)] ** 2
                 )
