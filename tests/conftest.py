@@ -4,7 +4,16 @@ import pytest
 
 # Tests that run the kernels for movies, and those for other data. Any other file goes to whichever is free.
 FAMILIES = {
-    "movies": ("movie", "test_windows", "test_empty_frames", "test_hints", "test_spots"),
+    "movies": (
+        "movie",
+        "test_windows",
+        "test_empty_frames",
+        "test_hints",
+        "test_version_1",
+        "test_plot",
+        "test_evaluate",
+        "test_spots",
+    ),
     "samples": (
         "tests/solver/",
         "tests/tracking/",

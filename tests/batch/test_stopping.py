@@ -12,6 +12,8 @@ from dpfw.batch.checkpoints import Checkpoints
 from dpfw.core.stopping import StopRequest
 from dpfw.pipeline.assembly import assemble
 
+pytestmark = pytest.mark.slow
+
 RESULT = Path("tiny.result.h5")
 
 

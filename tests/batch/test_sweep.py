@@ -20,6 +20,8 @@ from dpfw.core.stopping import StopRequest
 from dpfw.core.threads import thread_count
 from dpfw.io.summary import read_summary, write_summary
 
+pytestmark = pytest.mark.slow
+
 GRID = "sweep:\n  penalty.alpha: [0.3, 0.5]\n  solver.seed: [0, 1]\n"
 
 
@@ -128,7 +130,6 @@ def test_names_differ_even_where_values_look_alike():
     assert all("/" not in name and len(name) < 160 for name in names)
 
 
-@pytest.mark.slow
 def test_a_local_cluster_gives_the_serial_results():
     assert here("sweep", "tiny.yaml", "-o", "serial") == 0
     done = subprocess.run([*DPFW, "sweep", "tiny.yaml", "-o", "out", "--jobs", "2"], capture_output=True)
@@ -136,7 +137,6 @@ def test_a_local_cluster_gives_the_serial_results():
     assert_same_results("out", "serial")
 
 
-@pytest.mark.slow
 def test_an_interrupted_sweep_keeps_its_table_and_resumes():
     with started([*DPFW, "sweep", "tiny.yaml", "-o", "out", *ENDLESS], stderr=subprocess.DEVNULL) as process:
         wait_until(lambda: any(Path("out").glob("alpha*.h5")), process)
@@ -149,7 +149,6 @@ def test_an_interrupted_sweep_keeps_its_table_and_resumes():
     np.testing.assert_array_equal(dpfw.load(first).history.seconds[: len(begun)], begun)
 
 
-@pytest.mark.slow
 def test_killing_a_worker_in_mid_run_changes_no_result():
     from distributed import Client
 

@@ -17,6 +17,8 @@ from dpfw.evaluation.isbi import GATE, isbi_measures
 from dpfw.pipeline import job
 from dpfw.pipeline.assembly import assemble
 
+pytestmark = pytest.mark.slow
+
 MOVIE = """\
 data: movie.h5
 simulate:
@@ -129,13 +131,11 @@ def test_pieces_come_near_a_whole_solve_in_score_and_energy(joined):
     assert joined.figures["penalty"] == pytest.approx(whole.figures["penalty"], rel=0.03)
 
 
-@pytest.mark.slow
 def test_dask_gives_the_serial_result(joined):
     subprocess.run([*DPFW, "reconstruct", "movie.h5", "-o", "dask.h5", "--jobs", "2", *IN_PIECES], check=True)
     assert_same("dask.h5", joined)
 
 
-@pytest.mark.slow
 def test_a_killed_run_solves_only_its_other_pieces(joined, caplog):
     command = ["reconstruct", "movie.h5", "-o", "killed.h5", *IN_PIECES]
     with started([*DPFW, *command], stderr=subprocess.DEVNULL) as process:
@@ -151,7 +151,6 @@ def test_a_killed_run_solves_only_its_other_pieces(joined, caplog):
     assert_same("killed.h5", joined)
 
 
-@pytest.mark.slow
 def test_a_time_limit_is_for_the_whole_run_and_can_be_resumed(joined):
     command = ["reconstruct", "movie.h5", "-o", "limited.h5", *IN_PIECES]
     assert here(*command, "--set", "solver.time_limit=0.001") == 0

@@ -49,6 +49,7 @@ def test_an_export_says_when_frame_numbers_hide_uneven_times(time, remarked, tmp
     assert ("unevenly spaced" in caplog.text) == remarked
 
 
+@pytest.mark.slow
 def test_the_sharp_edge_of_a_cell_does_not_hide_spots_elsewhere():
     rng, (y, x) = np.random.default_rng(0), np.mgrid[:96, :96]
     cell = 40 * gaussian_filter((np.hypot(x - 48, y - 48) < 33).astype(float), 1.5)

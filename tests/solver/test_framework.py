@@ -18,6 +18,8 @@ from scipy.special import erf
 import dpfw
 from dpfw.model.operators.airy import AirySpot
 
+pytestmark = pytest.mark.slow
+
 TIME = np.array([2.0, 2.3, 3.0])
 BB = {"kind": "bb", "alpha": 0.1, "beta": 0.1}
 WFR = {"kind": "wfr", "alpha": 0.1, "beta": 0.1, "delta": 0.2}

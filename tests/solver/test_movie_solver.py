@@ -166,6 +166,7 @@ def large():
     return replace(problem, data=data), Curves.concatenate([truth, late])
 
 
+@pytest.mark.slow
 def test_a_large_movie_beats_its_truth_and_leaves_no_source_out(large):
     problem, truth = large
     curves, energy = iterates(problem)[0][-1]

@@ -10,6 +10,8 @@ from dpfw.evaluation.tracks import summarise
 from dpfw.plots import plot
 from dpfw.plots.fit import fitted_frame
 
+pytestmark = pytest.mark.slow
+
 SHAPE, FRAMES = (96, 96), 24
 PATHS = walks(lattice(96, 3), FRAMES, 0.7)
 

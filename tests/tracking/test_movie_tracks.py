@@ -37,16 +37,19 @@ def test_each_source_gives_one_track_with_its_brightness_and_steps(result):
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (1e-6, 0), (3, 500)])
+@pytest.mark.slow
 def test_rescaling_the_counts_changes_only_the_masses(result, scale, shift):
     assert_same_tracks(result, dpfw.reconstruct(MOVIE * float(scale) + shift), scale, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_dark_spots_are_tracked_when_inverted():
     inverted = dpfw.reconstruct(1000 - MOVIE, invert=True)
     assert score(inverted, PATHS) > 0.9
     assert inverted.tracks.masses.mean() == pytest.approx(400, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_stored_config_reproduces_the_run(result, tmp_path):
     tifffile.imwrite(tmp_path / "movie.tif", MOVIE, imagej=True, metadata={"axes": "TYX"})
     assert here("reconstruct", tmp_path / "movie.tif", "-o", tmp_path / "first.h5", "--threads", 1) == 0
@@ -58,11 +61,13 @@ def test_the_stored_config_reproduces_the_run(result, tmp_path):
     assert_same_tracks(result, again)
 
 
+@pytest.mark.slow
 def test_spots_too_faint_for_one_frame_are_tracked():
     assert score(dpfw.reconstruct(film(SHAPE, PATHS, 55)), PATHS) > 0.65
 
 
 @pytest.mark.parametrize(("sigma", "mass"), [(0.8, 120), (4.0, 1200)])
+@pytest.mark.slow
 def test_narrow_and_wide_spots(sigma, mass):
     found = dpfw.reconstruct(film(SHAPE, PATHS, mass, sigma))
     assert found.config.operator.sigma == pytest.approx(sigma, rel=0.08)
@@ -87,6 +92,7 @@ def test_a_movie_without_sources_has_no_tracks(movie):
     assert len(found.time) == len(movie)
 
 
+@pytest.mark.slow
 def test_a_track_has_its_own_first_and_last_frame_and_bridges_short_gaps():
     masses = np.full((len(PATHS), FRAMES), 400.0)
     masses[0, :12] = masses[0, 40:] = masses[1, 20:23] = masses[2, 20:30] = 0
@@ -101,6 +107,7 @@ def test_a_track_has_its_own_first_and_last_frame_and_bridges_short_gaps():
     assert len(dpfw.reconstruct(movie, movie={"max_gap": 10}).tracks) == len(PATHS)
 
 
+@pytest.mark.slow
 def test_brief_flashes_are_short_tracks():
     rng = np.random.default_rng(3)
     paths = walks(rng.uniform(8, 88, (80, 2)), FRAMES, 0.3)
@@ -109,6 +116,7 @@ def test_brief_flashes_are_short_tracks():
     assert score(dpfw.reconstruct(film(SHAPE, paths, masses)), paths, masses) > 0.85
 
 
+@pytest.mark.slow
 def test_spots_on_the_edge_are_placed_and_weighed_rightly():
     along = np.linspace(20, 70, FRAMES)
     paths = np.array([np.c_[along * 0, along], np.c_[along, along * 0 + 94.7], np.full((FRAMES, 2), 0.3)])
@@ -119,6 +127,7 @@ def test_spots_on_the_edge_are_placed_and_weighed_rightly():
         assert masses.mean() == pytest.approx(1000, rel=0.04)
 
 
+@pytest.mark.slow
 def test_crossing_sources_keep_their_headings():
     time = np.arange(FRAMES)[:, None] - 29.5
     paths = np.array([centre + time * [1.2, side] for centre in ([48, 26], [48, 70]) for side in (-0.5, 0.5)])
@@ -127,6 +136,7 @@ def test_crossing_sources_keep_their_headings():
     assert score(found, paths) > 0.9
 
 
+@pytest.mark.slow
 def test_meeting_sources_are_told_apart_by_brightness():
     """Each pair meets and turns back, so that motion alone would swap them."""
     apart = np.minimum(np.abs(np.arange(FRAMES) - 30) * 0.5, 6)[:, None] * [1, 0]
@@ -137,6 +147,7 @@ def test_meeting_sources_are_told_apart_by_brightness():
 
 
 @pytest.mark.parametrize("flaw", ["hot", "strikes", "padding", "saturation", "bleaching", "missing"])
+@pytest.mark.slow
 def test_a_flawed_camera_costs_little(flaw):
     rng, movie = np.random.default_rng(2), MOVIE + 100.0
     if flaw == "hot":
@@ -156,6 +167,7 @@ def test_a_flawed_camera_costs_little(flaw):
     assert score(found, PATHS) > 0.88
 
 
+@pytest.mark.slow
 def test_the_rings_of_a_bright_airy_spot_are_not_tracks():
     curves = [{"waypoints": [[20, y], [70, y]], "masses": 30_000} for y in (24, 72)]
     camera = {"size": [96, 96], "spot": "airy"}
@@ -163,6 +175,7 @@ def test_the_rings_of_a_bright_airy_spot_are_not_tracks():
     assert len(dpfw.reconstruct(simulate(config_from_mapping({"simulate": scene})).measurements).tracks) == 2
 
 
+@pytest.mark.slow
 def test_a_movie_without_noise_is_fitted_closely():
     found = dpfw.reconstruct(expected_photons(SHAPE, PATHS, 400, 1.5))
     assert len(found.tracks) == len(PATHS)
@@ -187,12 +200,14 @@ def test_a_kymograph_is_tracked():
     assert found.tracks.masses.mean() == pytest.approx(150, rel=0.05)
 
 
+@pytest.mark.slow
 def test_sensitivity_sets_the_faintest_track():
     movie = film(SHAPE, PATHS, np.where(np.arange(len(PATHS)) < 4, 80, 400)[:, None])
     assert len(dpfw.reconstruct(movie).tracks) == len(PATHS)
     assert len(dpfw.reconstruct(movie, movie={"sensitivity": 0.3}).tracks) == len(PATHS) - 4
 
 
+@pytest.mark.slow
 def test_a_bound_on_the_total_mass_is_in_counts():
     found = dpfw.reconstruct(MOVIE[:8, :32, :32], penalty={"phi": 1 / 200})
     assert np.trapezoid(found.masses.sum(axis=0)) / 7 == pytest.approx(200, rel=0.02)

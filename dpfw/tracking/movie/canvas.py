@@ -164,7 +164,7 @@ class Canvas:
             contest.contest(
                 self.residual, self.variance, self.slope, self.dim, self.bounds, 3.5 * longest + 1,
                 spots.frame, spots.sign, spots.drawn, spots.values, spots.anchors, spots.pulls, spreads,
-                jobs[run], bars[run], outcomes[run], *contest.scratch(int(np.prod(sides))),
+                jobs[run], bars[run], outcomes[run], *contest.scratch(int(np.prod(sides)) + 256),
             )  # fmt: skip
 
         parallel_map(of_run, map(slice, cuts[:-1], cuts[1:]))

@@ -30,6 +30,7 @@ class Flow:
 
     field: np.ndarray
     cell: np.ndarray
+    terms: int = 0  # the number of coefficients that were fitted
 
     @classmethod
     def still(cls) -> "Flow":
@@ -79,13 +80,12 @@ def survey(spots: Spots, extent: np.ndarray, clock: np.ndarray, reach: float) ->
     steps = _Steps(
         spots.frame[few], positions[few], 2 * spots.errors[few, 0], folds, np.searchsorted(few, first), moves
     )
-    shares = np.where(reach / 2 > LADDER, 1.0, 0.0)
-    shares *= 0.8 / shares.sum()
+    shares = _even_shares(reach)
     # With no tracks to hold out, a source's own velocity would pass for a steady flow in nearby frames.
     eras = steps.frames * _FOLDS // len(clock)
     flow = _fitted(steps, *_votes(steps, Flow.still(), extent, density, reach), extent, clock, eras, True)
     for turn in range(7):
-        shares, targets, weights = _shared_out(steps, flow, shares, density, lateral, clock)
+        shares, targets, weights, _ = _shared_out(steps, flow, shares, density, lateral, clock)
         if turn == 1:  # a jump of one frame is a clear vote only once the steady flow is known
             jumps, votes = _votes(steps, flow, extent, density, reach, by_frame=True)
             jumped = np.bincount(steps.frames, votes)[steps.frames] > 0
@@ -93,7 +93,7 @@ def survey(spots: Spots, extent: np.ndarray, clock: np.ndarray, reach: float) ->
         if turn == 6 or (turn > 2 and not len(flow.field)):
             break
         flow = _fitted(steps, targets, weights, extent, clock, eras, steady_only=turn == 0)
-    return flow, shares
+    return _if_worthwhile(steps, flow, density, lateral, clock, reach)
 
 
 def refitted(flow: Flow, spots: Spots, order: np.ndarray, extent: np.ndarray, clock: np.ndarray) -> Flow:
@@ -108,27 +108,46 @@ def refitted(flow: Flow, spots: Spots, order: np.ndarray, extent: np.ndarray, cl
     steps = _Steps(
         spots.frame[early], positions, errors, folds, np.arange(len(early)), spots.seen[late, ::3] - positions
     )
-    shares = np.full(len(LADDER), 0.99 / len(LADDER))
-    _, targets, weights = _shared_out(steps, flow, shares, 1 / extent[:2].prod(), 1 + (extent[1] > 1), clock)
-    return _fitted(steps, targets, weights, extent, clock, folds)
+    chance, lateral = 1 / extent[:2].prod(), 1 + (extent[1] > 1)
+    _, targets, weights, _ = _shared_out(steps, flow, _even_shares(np.inf), chance, lateral, clock)
+    flow = _fitted(steps, targets, weights, extent, clock, folds)
+    return _if_worthwhile(steps, flow, chance, lateral, clock, np.inf)[0] if flow.terms else flow
+
+
+def _even_shares(reach: float) -> np.ndarray:
+    return 0.8 * (reach / 2 > LADDER) / max(int(np.count_nonzero(reach / 2 > LADDER)), 1)
+
+
+def _if_worthwhile(
+    steps: _Steps, flow: Flow, density: float, lateral: int, clock: np.ndarray, reach: float
+) -> tuple[Flow, np.ndarray]:
+    """Return the flow or none, whichever is likelier by Akaike's criterion, with its shares.
+
+    Pairs are weighted by how well they fit the last flow, so a false one can pass the folds' test.
+    """
+    trials = []
+    for each in (Flow.still(), flow)[: 1 + bool(flow.terms)]:
+        shares, _, _, likelihood = _shared_out(steps, each, _even_shares(reach), density, lateral, clock)
+        trials.append((likelihood - each.terms, each, shares))
+    return max(trials, key=lambda trial: trial[0])[1:]
 
 
 def _shared_out(
     steps: _Steps, flow: Flow, shares: np.ndarray, density: float, lateral: int, clock: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Improve the rungs' shares by EM. Return them, and each spot's expected move with its weight."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Improve the shares by EM. Return them, each spot's expected move and weight, and the log-likelihood."""
     count, owner = len(steps.frames), steps.owner
     misses = (steps.moves - flow.at(steps.frames, steps.positions)[owner])[:, :2]
     variances = (LADDER[:, None] ** 2 * np.diff(clock)[steps.frames] + steps.errors).astype(np.float32)
     bells = np.exp(-np.minimum(np.vecdot(misses, misses).astype(np.float32) / (2 * variances[:, owner]), 60))
     heights = (2 * np.pi * variances) ** (-lateral / 2) / density
     ratios = np.array([np.bincount(owner, each, count) for each in bells]) * heights
-    for _ in range(15):
+    for _ in range(25):
         totals = shares @ ratios + max(1 - shares.sum(), 1e-3)
         shares = shares * (ratios @ (1 / totals)) / max(count, 1)
     pulls = np.einsum("kp,kp->p", (shares[:, None] * heights / variances / totals)[:, owner], bells)
     weights = np.bincount(owner, pulls, count)
-    return shares, _mean_moves(steps, pulls, weights), weights
+    return shares, _mean_moves(steps, pulls, weights), weights, float(np.log(totals).sum())
 
 
 def _mean_moves(steps: _Steps, pulls: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -200,6 +219,8 @@ def _fitted(
             each = _regression(
                 basis[:, few], degrees[few], targets - moving @ steady, weights, steps.folds, starts
             )
+            if not each.any():
+                each[:, 0] = _jumps(steps.frames, targets - moving @ steady, weights, len(spans))
         if not (each.any() and steady.any()):
             break
     if not (steady.any() or each.any()):
@@ -207,8 +228,23 @@ def _fitted(
     cell = np.maximum(extent[:2] - 1, 1) / (_NODES - 1)
     rows = _NODES if extent[1] > 1 else 2
     nodes = _basis(np.indices((rows, _NODES)).reshape(2, -1)[::-1].T * cell, extent, _STEADY_DEGREE)[0]
+    terms = int(np.count_nonzero(steady) + np.count_nonzero(each))
     field = spans[:, None, None] * (nodes @ steady) + nodes[:, few] @ each
-    return Flow(field.reshape(len(spans), rows, _NODES, 3).astype(np.float32), cell)
+    return Flow(field.reshape(len(spans), rows, _NODES, 3).astype(np.float32), cell, terms)
+
+
+def _jumps(frames: np.ndarray, moves: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Return (step, axis) the mean move of the frames in which it is unmistakable, however few those are."""
+    totals = np.bincount(frames, weights, count) + 1e-30
+    means = (
+        np.column_stack([np.bincount(frames, weights * each, count) for each in moves.T]) / totals[:, None]
+    )
+    scatter = np.bincount(frames, weights * np.square(moves - means[frames]).sum(axis=1), count) / totals
+    voters = totals**2 / (np.bincount(frames, weights**2, count) + 1e-30)
+    return (
+        means
+        * ((voters > 4) & (np.square(means).sum(axis=1) > scatter * (1 + 30 / (voters + 1e-9))))[:, None]
+    )
 
 
 def _regression(

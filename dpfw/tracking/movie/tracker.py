@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,10 @@ def find_tracks(
             spots = _with_new(canvas, spots, _peaks(canvas, population.traits), population.traits)
         if not len(spots):
             break
-        population.link(spots)
+        # A young track gets the benefit of the doubt, to grow into the frames that will prove it. So does
+        # a long step, or the motion would be learnt only from the steps that it already expects.
+        youth = max(1 - turn / (_ROUNDS - 2), 0)
+        replace(population, price=population.price + _MARGIN * youth).link(spots)
         typical = np.quantile(spots.scores, 0.5, weights=spots.evidence.clip(0.1), method="inverted_cdf")
         population = population.learnt(spots, passes=3 if turn < 2 else 1)
         if 0 < turn < _ROUNDS - 1:
@@ -73,8 +76,6 @@ def find_tracks(
         if not len(spots):
             break
 
-        # A young track gets the benefit of the doubt, to grow into the frames that will prove it.
-        youth = max(1 - turn / (_ROUNDS - 2), 0)
         credit = np.interp(typical, _FAINT, _CREDITS) + youth / 3 - toll
         population = population.cut(spots, (population.price + _MARGIN) * (1 - youth / 2), credit)
         spots = canvas.within(canvas.keep(spots, spots.track >= 0))
