@@ -47,7 +47,8 @@ class Result(Record):
         """Return the tracks with the columns frame, particle, x[, y[, z]], mass.
 
         `full` adds time, the standard deviations x_error[, y_error[, z_error]] and mass_error, and
-        measured, which is 0 in a bridged gap. A result without tracks gives its curves.
+        measured, which is 0 in a bridged gap. A movie also has width_major and width_minor (pixels) and
+        angle (radians). A result without tracks gives its curves.
         """
         import pandas as pd
 
