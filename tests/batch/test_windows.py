@@ -121,6 +121,12 @@ def test_a_result_of_pieces_says_what_it_is(joined):
     assert (np.diff(joined.history.energy) <= 0).all() and joined.history.energy[-1] == joined.energy
 
 
+def test_joined_tracks_keep_the_errors_and_shapes_of_their_points(joined):
+    table = joined.table(full=True)
+    assert (table[["x_error", "y_error", "mass_error", "width_minor"]] > 0).all(axis=None)
+    assert table.x_error.median() < 0.5 and table.measured.mean() > 0.9
+
+
 def test_pieces_come_near_a_whole_solve_in_score_and_energy(joined):
     whole = job.run(joined.data, joined.config)
     score, best = (isbi_measures(joined.data.truth, each.tracks, GATE)["beta"] for each in (joined, whole))

@@ -18,6 +18,7 @@ from dpfw.config.parsing import config_from_mapping, dump_config, with_values
 from dpfw.core.curves import Curves
 from dpfw.core.errors import InputError
 from dpfw.core.history import History
+from dpfw.core.tracks import Tracks
 from dpfw.io import data_file
 from dpfw.io.config_file import load_config
 from dpfw.io.export import export
@@ -115,7 +116,7 @@ def test_a_data_file_reads_back_equal(tmp_path, drawn):
 def test_a_result_and_its_exports_read_back_equal(tmp_path, drawn, more):
     data, dim = drawn
     frames, energy = len(data.time), more.draw(NUMBERS)
-    found, tracks = more.draw(curves(frames, dim)), more.draw(st.none() | curves(frames, dim))
+    found, tracks = more.draw(curves(frames, dim)), more.draw(st.none() | curves(frames, dim).map(Tracks.of))
     config = config_from_mapping({"penalty": {"alpha": more.draw(st.floats(1e-300, 1e300))}})
     result = Result(
         *(data.time, energy, "converged", History().extended(energy, 0.5, 3), found, config),

@@ -37,7 +37,7 @@ def measured_tracks(canvas: Canvas, spots: Spots, population: Population) -> Tra
     order = spots.track_order()
     errors = np.zeros((len(order), footage.dim + 1))
     errors[:, :dim] = np.sqrt(population.motion.smoothed(spots, order)[1] / canvas.caution)
-    kept = _within_image(spots, order, footage.extent)
+    kept = _within_image(spots, order, population.in_view(spots)[order])
     order, errors = order[kept], errors[kept]
     spots, bridged = spots[order], bridged[order]
     figures = diagnostics.measures(canvas, spots, population)
@@ -67,9 +67,8 @@ def measured_tracks(canvas: Canvas, spots: Spots, population: Population) -> Tra
     return replace(Tracks.of(curves), details=details, figures=figures | {"halo": canvas.profile.mass(dim)})
 
 
-def _within_image(spots: Spots, order: np.ndarray, extent: np.ndarray) -> np.ndarray:
+def _within_image(spots: Spots, order: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Return a mask, in `order`, of each track from its first point inside the image to its last."""
-    inside = (np.abs(spots.positions[order] - (extent - 1) / 2) <= extent / 2).all(axis=1)
     track, frame = np.cumsum(spots.heads(order)) - 1, spots.frame[order]
     first, last = np.full(len(order), 1 << 40), np.full(len(order), -1)
     np.minimum.at(first, track[inside], frame[inside])

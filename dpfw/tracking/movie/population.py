@@ -43,6 +43,10 @@ class Population:
     price: float
     blink: float = 2.5
 
+    def in_view(self, spots: Spots) -> np.ndarray:
+        """Return a mask of the spots whose centres lie in the image."""
+        return (np.abs(spots.positions - (self.extent - 1) / 2) <= self.extent / 2).all(axis=1)
+
     def link(self, spots: Spots) -> None:
         """Set the tracks of spots in raster order, starting from those that they have."""
         motion, count = self.motion, len(spots)
@@ -105,8 +109,9 @@ class Population:
     def cut(self, spots: Spots, price: float, credit: float) -> "Population":
         """Cut tracks down to the stretches that are worth `price`, and count what is left.
 
-        The other spots get the track −1. The evidence of each spot is raised by `credit`, or if it is crowded
-        only lowered: it could live on what its neighbour's fit leaves.
+        The other spots get the track −1. The evidence of each spot is raised by `credit`. It is only lowered
+        for a crowded spot, which could live on what its neighbour's fit leaves, and for one beyond the edge,
+        where little can refute it.
         """
         order, motion = spots.track_order(), self.motion
         densities = motion.followed(spots, order, motion.shifts(spots, order), keep=False)[1][order]
@@ -115,7 +120,7 @@ class Population:
         links[heads | (gaps > self.limits.max_gap)] = UNSEEN
         starts, stops = best_runs(
             np.minimum(spots.evidence[order], 10 * price)
-            + np.where(spots.crowded[order], min(credit, 0), credit),
+            + np.where((spots.crowded | ~self.in_view(spots))[order], min(credit, 0), credit),
             price,
             links,
         )
