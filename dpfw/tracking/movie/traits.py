@@ -51,7 +51,8 @@ class Traits:
         light = np.maximum(seen[:, 0], 0) + self.offset
         errors[:, 0] /= (np.maximum(spots.values[:, LIGHT], 0) + self.offset) * light
         seen[:, 0] = np.log(light)
-        return np.stack([seen, np.minimum(errors + self.table[:, FLUTTER], UNSEEN)], axis=2)
+        errors = np.minimum(errors + self.table[:, FLUTTER], UNSEEN)
+        return np.ascontiguousarray(np.stack([seen, errors], axis=2))  # one layout, so kernels compile once
 
     def filtered(
         self, spots: Spots, order: np.ndarray, observed: np.ndarray
