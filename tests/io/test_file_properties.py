@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -203,6 +203,7 @@ SIZES = st.sampled_from([0, 1, 2, 3, 1e-300, 1e-12, 1e-3, 0.3, 1e3, 1e12, 1e300,
 
 @seeded(80)
 @given(st.dictionaries(st.sampled_from(SOLVER_KEYS), SIZES | WORDS, min_size=1, max_size=2))
+@example({"penalty.max_speed": 1e-300})  # asks for an endless grid on one axis
 def test_any_settings_solve_or_are_refused(values):
     with runs_or_is_refused():
         assert_solves(FOURIER, with_values(config_from_mapping({"penalty": PENALTY}), values))

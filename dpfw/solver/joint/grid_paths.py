@@ -9,6 +9,7 @@ from dpfw.solver.joint.bundle import Landscape
 from dpfw.solver.oracles import grid
 
 _MOST_NODES = 2**25  # over all frames; three float32 arrays of this size are held at once
+_MOST_ALONG_AXIS = 2**16  # a traversal's scratch grows with the square of this
 _THREADED_NODES = 2**20  # below this, starting a thread costs more than it saves
 _SEED_FRAMES = 12
 
@@ -65,7 +66,7 @@ def _shifted_axes(
     """Return the coordinates on each axis, and their spacing (axis,)."""
     width = landscape.upper - landscape.lower
     while (counts := 8 * np.ceil(width / size / 8)).max() > 8:
-        if counts.prod() * landscape.problem.frames <= _MOST_NODES:
+        if counts.prod() * landscape.problem.frames <= _MOST_NODES and counts.max() <= _MOST_ALONG_AXIS:
             break
         size *= 1.1
     spacing = width / counts
