@@ -147,13 +147,13 @@ def _shared_out(
         shares = shares * (ratios @ (1 / totals)) / max(count, 1)
     pulls = np.einsum("kp,kp->p", (shares[:, None] * heights / variances / totals)[:, owner], bells)
     weights = np.bincount(owner, pulls, count)
-    return shares, _mean_moves(steps, pulls, weights), weights, float(np.log(totals).sum())
+    return shares, _mean_moves(owner, steps.moves, pulls, weights), weights, float(np.log(totals).sum())
 
 
-def _mean_moves(steps: _Steps, pulls: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.column_stack(
-        [np.bincount(steps.owner, pulls * each, len(weights)) for each in steps.moves.T]
-    ) / (weights[:, None] + 1e-30)
+def _mean_moves(groups: np.ndarray, moves: np.ndarray, pulls: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return (group, axis) the means of moves weighted by `pulls`, whose sum in each group is `totals`."""
+    sums = np.column_stack([np.bincount(groups, pulls * each, len(totals)) for each in moves.T])
+    return sums / (totals[:, None] + 1e-30)
 
 
 def _votes(
@@ -183,7 +183,7 @@ def _votes(
     corner = np.column_stack(np.divmod(counts.argmax(axis=1), side - 1))[own]
     agreed = clear[own] & ((bins >= corner) & (bins <= corner + 1)).all(axis=1)
     weights = np.bincount(steps.owner, agreed, len(steps.frames))
-    return _mean_moves(steps, agreed, weights), weights
+    return _mean_moves(steps.owner, steps.moves, agreed, weights), weights
 
 
 def _basis(positions: np.ndarray, extent: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -235,10 +235,8 @@ def _fitted(
 
 def _jumps(frames: np.ndarray, moves: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """Return (step, axis) the mean move of the frames in which it is unmistakable, however few those are."""
-    totals = np.bincount(frames, weights, count) + 1e-30
-    means = (
-        np.column_stack([np.bincount(frames, weights * each, count) for each in moves.T]) / totals[:, None]
-    )
+    sums = np.bincount(frames, weights, count)
+    means, totals = _mean_moves(frames, moves, weights, sums), sums + 1e-30
     scatter = np.bincount(frames, weights * np.square(moves - means[frames]).sum(axis=1), count) / totals
     voters = totals**2 / (np.bincount(frames, weights**2, count) + 1e-30)
     return (
@@ -265,13 +263,14 @@ def _regression(
     whole = products.sum(axis=1, keepdims=True)
     # The ridge keeps the field tame where there are no spots.
     ridge = np.diag(0.002 * (1 + degrees) ** 2)
-    least, best = (1 - _GAIN) * np.trace(whole[..., terms:, terms:].sum(axis=(0, 1))), 0
+    unexplained = np.trace(whole[..., terms:, terms:].sum(axis=(0, 1)))
+    least, best = (1 - _GAIN) * unexplained, 0
     for degree in range(degrees[-1] + 1):
         count = int(np.count_nonzero(degrees <= degree))
         rest = whole[..., :count, :] - products[..., :count, :]
         fit = np.linalg.solve(rest[..., :count] + ridge[:count, :count], rest[..., terms:])
         loss = np.vdot(fit, products[..., :count, :count] @ fit - 2 * products[..., :count, terms:])
-        loss += np.trace(whole[..., terms:, terms:].sum(axis=(0, 1)))
+        loss += unexplained
         if loss < least:
             least, best = loss, count
         elif degree > (degrees[best - 1] if best else 1) + 2:
