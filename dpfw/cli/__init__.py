@@ -15,17 +15,16 @@ from dpfw.batch import describe
 from dpfw.cli.commands import dpfw
 from dpfw.cli.console import show_notices
 from dpfw.core.errors import InputError, notices
+from dpfw.core.threads import BLAS_VARIABLES
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-
-# BLAS never gets more than one thread (see `limit_threads`). Saying so before it loads keeps it
-# from starting the others at all.
-_BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command line, and exit."""
-    os.environ.update(dict.fromkeys(_BLAS_VARIABLES, "1"))
+    # BLAS never gets more than one thread (see `limit_threads`). Saying so before it loads keeps it
+    # from starting the others at all.
+    os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Importing numba makes many objects and no garbage. Searching them, as they are made and again
     # at exit, would take a good part of a short run.

@@ -5,12 +5,13 @@ import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Count = tuple[int, ...]
@@ -54,9 +55,22 @@ def _compile(function: Function, **options: Any) -> Function:
     # unsafe under concurrent calls or after a fork. The C wrapper would only add compile time.
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder
         return cast(Function, numba.njit(**options)(function))
+    store = getattr(compiled, "_cache", None)
+    if store is not None and hasattr(store, "_load_overload"):  # else this numba keeps its own way
+        store.load_overload = partial(_load, store)
+    return cast(Function, compiled)
+
+
+def _load(store: Any, signature: Any, context: Any) -> Any:
+    """Load machine code without first importing all that numba compiles with: a third of a short run."""
+    rtsys.initialize(context)
+    try:
+        return store._load_overload(signature, context)
+    except PermissionError:  # on Windows, another process is writing it
+        return None
 
 
 def kernel(function: Function) -> Function:

@@ -10,6 +10,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _LARGE_BLOCK = 30_000_000  # bytes
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -27,8 +28,10 @@ def limit_threads(count: int | None) -> Iterator[None]:
     BLAS gets one thread whatever the count: our matrices are small, its threads would compete
     with ours, and its rounding would depend on their number.
     """
-    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before it can be limited)
     from threadpoolctl import threadpool_limits
+
+    if any(os.environ.get(name) != "1" for name in BLAS_VARIABLES):
+        import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before it can be limited)
 
     # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each afresh.
     # Otherwise every page of a temporary array faults, and threads queue for the page tables.

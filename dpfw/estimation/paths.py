@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpfw.core.jit import bare_kernel
 from dpfw.core.stopping import Check
 from dpfw.core.threads import parallel_map
 from dpfw.estimation.residual import Residual
+from dpfw.estimation.runs import best_runs
 from dpfw.model.penalties import BenamouBrenier
 from dpfw.solver.oracles import grid
 
@@ -110,63 +110,23 @@ def _paths(
     links[:, 1:] = np.square(np.diff(index, axis=1) * spacing).sum(axis=2) / (2 * step**2 * intervals)
     places = np.stack([axis[index[..., a]] for a, axis in enumerate(axes)], axis=1)
     gains = -costs.reshape(len(costs), -1)[np.arange(len(costs)), traced].astype(np.float64)
-    found = {}
-    for nodes, place, gain, link in zip(traced, places, gains, links, strict=True):
-        for run in stretches(gain, least, link):
-            if (key := (run.start, nodes[run].tobytes())) not in found:
-                frames = clock[edges[run.start] : edges[run.stop]]
-                positions = np.array([np.interp(frames, times[run], column[run]) for column in place]).T
-                # As it would be had the scores not been scaled down.
-                worth = float(np.sum(excess * (toll + gain[run]) - toll) - link[run][1:].sum())
-                found[key] = (
-                    worth,
-                    Path(int(edges[run.start]), positions, sign, (freedom + link[run].mean()) / merged),
-                )
-    return sorted(found.values(), key=lambda each: -each[0])[:_PATHS]
-
-
-def best_runs(gains: np.ndarray, price: float, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the starts and stops of the disjoint runs of frames that gain most, if each must pay `price`.
-
-    A run is worth its (frame,) gains, less the (frame,) costs of the links into all but its first frame.
-    """
-    starts, stops, totals = (
-        np.empty(len(gains), np.int64),
-        np.empty(len(gains), np.int64),
-        np.zeros(len(gains) + 1),
+    # All paths end to end, with a frame between them that no run can afford.
+    layers, apart = len(costs) + 1, ((0, 0), (0, 1))
+    runs = best_runs(
+        np.pad(gains, apart, constant_values=-1e200).ravel(), least, np.pad(links, apart).ravel()
     )
-    first = _best_runs(gains, links.astype(np.float64, copy=False), float(price), starts, stops, totals)
-    return starts[first:], stops[first:]
-
-
-def stretches(gains: np.ndarray, price: float, links: np.ndarray | None = None) -> list[slice]:
-    """Return `best_runs` as slices."""
-    starts, stops = best_runs(gains, price, np.zeros(len(gains)) if links is None else links)
-    return list(map(slice, starts.tolist(), stops.tolist()))
-
-
-@bare_kernel
-def _best_runs(
-    gains: np.ndarray,
-    links: np.ndarray,
-    price: float,
-    starts: np.ndarray,
-    stops: np.ndarray,
-    totals: np.ndarray,
-) -> int:
-    """Put the runs at the end of `starts` and `stops`, and return the index of the first."""
-    inside, start = -1e300, 0
-    for frame in range(len(gains)):
-        inside -= links[frame]
-        if totals[frame] - price > inside:
-            inside, start = totals[frame] - price, frame
-        inside += gains[frame]
-        starts[frame], totals[frame + 1] = start, max(totals[frame], inside)
-    slot = stop = len(gains)
-    while stop:
-        if totals[stop] > totals[stop - 1]:
-            slot -= 1
-            starts[slot], stops[slot], stop = starts[stop - 1], stop, starts[stop - 1]
-        else:
-            stop -= 1
-    return slot
+    # As they would be had the scores not been scaled down.
+    worths = np.cumsum(np.pad(excess * (toll + gains) - toll - links, ((0, 0), (1, 0))), axis=1)
+    rows, begins, ends = runs[0] // layers, runs[0] % layers, runs[1] % layers
+    worth = worths[rows, ends] - worths[rows, begins] + links[rows, begins]
+    found: dict[tuple[int, bytes], tuple[float, Path]] = {}
+    for each in np.argsort(-worth, kind="stable").tolist():
+        row, run = rows[each], slice(int(begins[each]), int(ends[each]))
+        if (key := (run.start, traced[row, run].tobytes())) not in found and len(found) < _PATHS:
+            positions, first = places[row, :, run].T, int(edges[run.start])
+            if merged > 1:
+                frames = clock[first : edges[run.stop]]
+                positions = np.array([np.interp(frames, times[run], column) for column in positions.T]).T
+            fee = (freedom + links[row, run].sum() / (run.stop - run.start)) / merged
+            found[key] = float(worth[each]), Path(first, positions, sign, fee)
+    return list(found.values())

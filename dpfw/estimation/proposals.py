@@ -6,8 +6,10 @@ from itertools import count
 
 import numpy as np
 
-from dpfw.estimation.paths import Path, stretches
+from dpfw.core.jit import bare_kernel, inner_kernel
+from dpfw.estimation.paths import Path
 from dpfw.estimation.residual import Residual
+from dpfw.estimation.runs import fill_runs
 
 _SIZES = (1.0, 3.0)  # z-scores in one frame, for which a path's stretches are looked for
 # A free path gains from the sidelobes of other sources as well as from noise. At this toll it counts half.
@@ -33,6 +35,7 @@ class Proposals:
 
     def __init__(self, residual: Residual) -> None:
         self._residual, self._order = residual, count()
+        self._price = float(np.log(residual.count))
         self._heap: list[tuple[float, int, Path]] = []
 
     def extend(self, paths: Iterable[Path]) -> None:
@@ -61,23 +64,53 @@ class Proposals:
     def _best_stretch(self, path: Path) -> tuple[float, slice, float] | None:
         """Return the fall in the sum of squares, less the tolls; the frames that give it; and their mass."""
         scores, unit = z_scores(self._residual, path)
-        price, best = np.log(self._residual.count), None
-        for size in _SIZES if unit.any() else ():
-            for rough in stretches(log_odds(scores, size * unit / unit.max()) - path.toll, price / 2):
-                # At its own mass a run shows where it only passes from one source to the next.
-                gains = log_odds(scores[rough], _mass(scores[rough], unit[rough]) * unit[rough])
-                parts = stretches(gains, 2 * price) or [slice(0, len(gains))]
-                for run in (slice(rough.start + part.start, rough.start + part.stop) for part in parts):
-                    mass = _mass(scores[run], unit[run])
-                    worth = mass * (scores[run] @ unit[run]) / 2 - path.toll * (run.stop - run.start)
-                    fall = worth * self._residual.variance / (1 + path.toll / _SUSPICION)
-                    if worth > price / 2 and (best is None or fall > best[0]):
-                        best = fall, run, path.sign * mass
-        return best
+        runs, room = np.empty((4, len(unit)), np.int64), np.zeros((3, len(unit) + 1))
+        worth, start, stop, mass = _best_stretch(scores, unit, float(path.toll), self._price, runs, room)
+        if worth <= self._price / 2:
+            return None
+        fall = worth * self._residual.variance / (1 + path.toll / _SUSPICION)
+        return fall, slice(start, stop), path.sign * mass
 
 
-def _mass(scores: np.ndarray, unit: np.ndarray) -> float:
-    return max(float(scores @ unit), 0.0) / (float(unit @ unit) or 1.0)
+@inner_kernel
+def _fitted(scores: np.ndarray, unit: np.ndarray, start: int, stop: int) -> tuple[float, float]:
+    """Return the best mass ≥ 0 for some frames, and the log-odds that it gains."""
+    overlap, square = 0.0, 1e-300
+    for frame in range(start, stop):
+        overlap, square = overlap + scores[frame] * unit[frame], square + unit[frame] ** 2
+    mass = max(overlap, 0.0) / square
+    return mass, mass * overlap / 2
+
+
+@bare_kernel
+def _best_stretch(
+    scores: np.ndarray, unit: np.ndarray, toll: float, price: float, runs: np.ndarray, room: np.ndarray
+) -> tuple[float, int, int, float]:
+    """Return the best run's worth, start, stop and mass. `runs` and `room` (zeros) are scratch."""
+    frames, gains, links, totals = len(unit), room[0], room[1], room[2]
+    best, top = (0.0, 0, 0, 0.0), 1e-300
+    for frame in range(frames):
+        top = max(top, unit[frame])
+    for size in _SIZES:
+        for frame in range(frames):
+            expected = size * unit[frame] / top
+            gains[frame] = expected * (scores[frame] - expected / 2) - toll
+        for rough in range(fill_runs(gains[:frames], links, price / 2, runs[0], runs[1], totals), frames):
+            # At its own mass a run shows where it only passes from one source to the next.
+            first, length = runs[0, rough], runs[1, rough] - runs[0, rough]
+            mass = _fitted(scores, unit, first, first + length)[0]
+            for frame in range(length):
+                expected = mass * unit[first + frame]
+                gains[frame] = expected * (scores[first + frame] - expected / 2)
+            slot = fill_runs(gains[:length], links, 2 * price, runs[2], runs[3], totals)
+            if slot == length:
+                slot, runs[2, length - 1], runs[3, length - 1] = length - 1, 0, length
+            for part in range(slot, length):
+                start, stop = first + runs[2, part], first + runs[3, part]
+                mass, odds = _fitted(scores, unit, start, stop)
+                if odds - toll * (stop - start) > best[0]:
+                    best = odds - toll * (stop - start), start, stop, mass
+    return best
 
 
 def _part(path: Path, run: slice) -> Path:

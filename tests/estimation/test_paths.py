@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from dpfw.estimation.paths import stretches
+from dpfw.estimation.runs import stretches
 from dpfw.model.penalties import BenamouBrenier
 from dpfw.solver.oracles import grid
 

@@ -8,7 +8,6 @@ enough when each curve's own part and the curves' weights are solved exactly.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from dpfw.core.jit import fixed
 from dpfw.solver.joint import linear
@@ -48,12 +47,15 @@ class NewtonSystem:
         factors = linear.damped_factors(self.own, self.metric, dampings)
         dampings[dampings > damping] *= 2  # a curve that needed more has only just enough
         hessian = 4 * self.fit.gram + np.diag(dampings * (self.landscape.rent @ roots**2))
-        inverse, singular = dposv(hessian, np.eye(curves))[1:]
+        try:
+            inverse = np.linalg.inv(hessian)
+        except np.linalg.LinAlgError:
+            return None
         vectors = np.zeros((4, *self.gradient.shape))
         vectors[0] = -self.gradient
-        solved = not singular and linear.conjugate_gradients(
+        solved = linear.conjugate_gradients(
             self.band, dampings * self.metric, self.jets, self.scale,
-            factors, np.ascontiguousarray(inverse.T), roots,
+            factors, inverse, roots,
             np.empty_like(self.jets[0, 0]), np.empty(curves), vectors, fixed(self.band.shape[1]),
         )  # fmt: skip
         return vectors[1] if solved else None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpfw.estimation.paths import best_runs
+from dpfw.estimation.runs import best_runs
 from dpfw.spots.points import close_pairs
 from dpfw.tracking.movie.canvas import Canvas
 from dpfw.tracking.movie.population import Population

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpfw.estimation.paths import best_runs
+from dpfw.estimation.runs import best_runs
 from dpfw.tracking.movie import flow, link_kernels
 from dpfw.tracking.movie.filtering import BELIEF
 from dpfw.tracking.movie.link_kernels import DARK_FRAME, RIVALS

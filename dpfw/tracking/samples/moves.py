@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.estimation.paths import Path, stretches
+from dpfw.estimation.paths import Path
 from dpfw.estimation.proposals import log_odds, z_scores
+from dpfw.estimation.runs import stretches
 from dpfw.tracking.samples.explanation import NEAR, Explanation
 from dpfw.tracking.samples.source import Source, combined, shared_frames, smoothed
 
