@@ -1,11 +1,16 @@
 """A movie in a form that does not depend on its camera's units."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dpfw.core.errors import InputError
 from dpfw.estimation import defects
 from dpfw.spots.batches import map_batches
 from dpfw.spots.filters import blur
+
+_SAMPLED_PIXELS = 3_000_000
+_KNEES = (0.03, 0.06, 0.12)  # shares of the range below the top, since saturation may set in softly
 
 
 class Footage:
@@ -76,6 +81,19 @@ class Footage:
     def extent(self) -> np.ndarray:
         """(3,) the number of pixels along x, y and z."""
         return np.array(self.shape[::-1])
+
+    @cached_property
+    def ceiling(self) -> float | None:
+        """The level from which pixels are saturated, if they pile up there instead of thinning out."""
+        levels = self.levels(self.sample(_SAMPLED_PIXELS))
+        # In pairs, since the centres of narrow spots that rest pile up too. So do all in one dimension.
+        levels = np.minimum(levels[..., 1:], levels[..., :-1])
+        levels, usual = levels[levels >= 1 - 2 * max(_KNEES)], 1.2 if self.shape[1] > 1 else 3.0
+        for knee in _KNEES:
+            above, below = np.count_nonzero(levels >= 1 - knee), np.count_nonzero(levels >= 1 - 2 * knee)
+            if above - usual * (below - above) > 4 * np.sqrt(below):
+                return 1 - knee
+        return None
 
     def level_of(self, counts: float) -> float:
         return (counts - self.origin) / self.scale

@@ -35,8 +35,8 @@ def resolved(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     return spots
 
 
-def _merged(canvas: Canvas, spots: Spots, population: Population) -> Spots:
-    """Merge a track into another that it is beside for most of its life, if it adds too little."""
+def neighbouring(spots: Spots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows of guests that could be one with a host of a longer track, and their tracks' pair."""
     sizes = widths(spots.values)
     scale = np.quantile(sizes, 0.9, axis=0)
     guest, host = close_pairs(spots.frame, spots.positions / scale, 0, _CLOSE)
@@ -51,24 +51,46 @@ def _merged(canvas: Canvas, spots: Spots, population: Population) -> Spots:
         & (spots.sign[guest] == spots.sign[host])
     )
     guest, host = guest[near], host[near]
-    pair, shared = np.unique(
-        spots.track[guest] * len(lengths) + spots.track[host], return_inverse=True, return_counts=True
-    )[1:]
-    chosen = np.flatnonzero(shared[pair] > np.maximum(0.7 * lengths[spots.track[guest]], _BRIEF))
-    # A spot takes part in one trial only: that of the longest pair.
-    chosen = chosen[np.lexsort((pair[chosen], -shared[pair[chosen]]))]
+    return (
+        guest,
+        host,
+        np.unique(spots.track[guest] * len(lengths) + spots.track[host], return_inverse=True)[1],
+    )
+
+
+def lifelong(spots: Spots, guest: np.ndarray, pair: np.ndarray) -> np.ndarray:
+    """Return a mask of the guests that are beside their host for most of their life."""
+    return np.bincount(pair)[pair] > 0.7 * np.bincount(spots.track)[spots.track[guest]]
+
+
+def disjoint(guest: np.ndarray, host: np.ndarray, pair: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return indices into the `wanted` mask such that no spot is taken twice. The longest pairs go first."""
+    chosen = np.flatnonzero(wanted)
+    chosen = chosen[np.lexsort((pair[chosen], -np.bincount(pair)[pair[chosen]]))]
     first = np.zeros(2 * len(chosen), bool)
     first[np.unique(np.column_stack([guest[chosen], host[chosen]]), return_index=True)[1]] = True
-    chosen = chosen[first.reshape(-1, 2).all(axis=1)]
-    if not len(chosen):
-        return spots
-    guest, host, pair = guest[chosen], host[chosen], pair[chosen]
+    return chosen[first.reshape(-1, 2).all(axis=1)]
+
+
+def union_trial(canvas: Canvas, spots: Spots, guest: np.ndarray, host: np.ndarray) -> "Trial":
+    """Fit one spot of a free shape in the place of each guest and its host."""
     whole = Spots.candidates(
         spots.frame[host], spots.sign[host], _union(spots.values[guest], spots.values[host], canvas)
     )
     whole.track[:] = spots.track[host]
     _loosen(whole, np.arange(len(whole)), _LOOSE)
-    trial = _Trial(canvas, spots, np.column_stack([host, guest]), [whole])
+    return Trial(canvas, spots, np.column_stack([host, guest]), [whole])
+
+
+def _merged(canvas: Canvas, spots: Spots, population: Population) -> Spots:
+    """Merge a track into another that it is beside for most of its life, if it adds too little."""
+    guest, host, pair = neighbouring(spots)
+    shared = np.bincount(pair)
+    chosen = disjoint(guest, host, pair, lifelong(spots, guest, pair) & (shared[pair] > _BRIEF))
+    if not len(chosen):
+        return spots
+    guest, host, pair = guest[chosen], host[chosen], pair[chosen]
+    trial = union_trial(canvas, spots, guest, host)
     # Two free sources do not keep a fixed offset, so their union would keep changing its look.
     fitted = trial.rivals[0]
     fitted.track[:] = pair
@@ -84,7 +106,7 @@ def _merged(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     hosts, alone = np.zeros(count, np.int64), np.ones(len(spots), bool)
     hosts[pair], alone[host], alone[guest] = spots.track[host], False, False
     alone &= ~spots.crowded
-    elsewhere = traits.pooled(spots[alone], spots.track[alone], len(lengths))[hosts]
+    elsewhere = traits.pooled(spots[alone], spots.track[alone], spots.track.max() + 1)[hosts]
     one, first, second = (traits.pooled(each, pair, count) for each in (fitted, spots[host], spots[guest]))
     # The guest's positions cost half a unit more than they gain. It may be young, and so pays half a birth.
     worth = np.bincount(pair, trial.leads - _FREEDOM - 0.5 + unsteady, count)
@@ -102,7 +124,7 @@ def _split(canvas: Canvas, spots: Spots, population: Population) -> Spots:
         return spots
     halves = _halves(canvas, spots, rows, stretch, angle, spots.seen[rows, SIZE] - stretch)
     _loosen(spots, rows, _LOOSE)
-    trial = _Trial(canvas, spots, np.column_stack([rows, np.full(len(rows), -1)]), halves)
+    trial = Trial(canvas, spots, np.column_stack([rows, np.full(len(rows), -1)]), halves)
     gains = np.full(len(order), -_FREEDOM)
     gains[oval] -= np.maximum(trial.leads, -population.price / 2)
     starts, stops = best_runs(gains, population.price, UNSEEN * spots.heads(order))
@@ -140,7 +162,7 @@ def doubled(canvas: Canvas, spots: Spots, population: Population) -> Spots:
         half.track[heir], half.anchors[heir], half.pulls[heir] = (
             each[rows[heir]] for each in (spots.track, spots.anchors, spots.pulls)
         )
-    trial = _Trial(canvas, spots, np.column_stack([rows, np.full(len(rows), -1)]), halves)
+    trial = Trial(canvas, spots, np.column_stack([rows, np.full(len(rows), -1)]), halves)
     accepted = trial.odds < 0
     # The newcomer has only the evidence that it adds.
     gains = np.log(2 * np.pi * np.exp(2 * spots.values[rows, SIZE])) * canvas.dim / 2 - trial.odds
@@ -167,7 +189,7 @@ def _halves(
     return halves
 
 
-class _Trial:
+class Trial:
     """Fits rivals in the place of some spots, without yet replacing those.
 
     Attributes:

@@ -9,7 +9,7 @@ import numpy as np
 from dpfw.core.curves import Curves
 from dpfw.core.tracks import Tracks
 from dpfw.estimation.scene import Scene
-from dpfw.tracking.movie import blends, flow, proposals
+from dpfw.tracking.movie import blends, flow, parts, proposals
 from dpfw.tracking.movie.canvas import CERTAIN, Canvas
 from dpfw.tracking.movie.measurement import measured_tracks
 from dpfw.tracking.movie.motion import Motion
@@ -19,6 +19,7 @@ from dpfw.tracking.movie.traits import CENTRE, Traits
 
 _ROUNDS = 7
 _REDRAWN = (2, 5)  # the rounds that begin by refitting the background and the profile, and adding peaks
+_MOST_PARTS = 5  # of one source
 _PEAK = 3.5  # the z-score of a peak in the residual that is worth a fit
 # The rest are log-odds.
 _MARGIN = 4.0  # by which a track must beat chance, for the freedom of its own traits
@@ -82,7 +83,22 @@ def find_tracks(
         report(len(np.unique(spots.track)))
         if turn < _ROUNDS - 3:
             spots = blends.doubled(canvas, spots, population)
+    spots, population = _whole_sources(canvas, spots, population)
     return measured_tracks(canvas, spots, population)
+
+
+def _whole_sources(canvas: Canvas, spots: Spots, population: Population) -> tuple[Spots, Population]:
+    """Unite parts. This comes last, since what their union leaves in the residual would bring them back."""
+    for _ in range(_MOST_PARTS if len(spots) else 0):
+        count, spots = len(spots), parts.united(canvas, spots, population)
+        if len(spots) == count:
+            break
+        population.link(spots)
+        population = population.learnt(spots, passes=1)
+        population.link(spots)
+        population = population.cut(spots, population.price, 0.0)
+        spots = canvas.within(canvas.keep(spots, spots.track >= 0))
+    return spots, population
 
 
 def _weigh_the_doubtful(canvas: Canvas, spots: Spots, afresh: bool) -> None:
