@@ -118,7 +118,8 @@ def _split(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     """Replace the stretches of an oval track that two round spots fit better by two tracks."""
     order = spots.track_order()
     stretch, angle = elongation(spots.seen[order])
-    oval = (stretch > _OVAL) & (stretch**2 > 4 * spots.errors[order, OVAL])
+    own = np.hypot(*(spots.seen[order][:, [OVAL, SLANT]] - np.nan_to_num(spots.smear[order, 1:])).T)
+    oval = (np.minimum(stretch, own) > _OVAL) & (stretch**2 > 4 * spots.errors[order, OVAL])
     rows, stretch, angle = order[oval], np.minimum(stretch[oval], 0.7), angle[oval]
     if not len(rows):
         return spots

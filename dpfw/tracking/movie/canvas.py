@@ -30,7 +30,7 @@ BLIND = 1e20  # the variance of a pixel that is left out
 _SIZE_RANGE = 3.0  # a spot's width is within this factor of the usual one,
 _NARROWEST = 0.4  # and at least so many pixels,
 _MOST_OVAL = 0.7  # and this bounds its elongation
-_SATURATED = 1.0  # the standard deviation of a saturated pixel, in levels
+_SATURATED = 0.15  # the least standard deviation of a saturated pixel, in levels
 _RUN = 2000  # jobs that a thread takes at a time
 
 
@@ -96,7 +96,10 @@ class Canvas:
                 variance *= np.interp(levels, *self._texture) ** 2
             self.variance[run] += variance * np.float32(self.caution * noise.clutter**2)
             if footage.ceiling is not None:
-                self.variance[run] += (footage.levels(run) >= footage.ceiling) * np.float32(_SATURATED**2)
+                # A saturated pixel is no evidence against a fit that exceeds it.
+                saturated = footage.levels(run) >= footage.ceiling
+                excess = np.maximum(-self.residual[run][saturated], 0)
+                self.variance[run][saturated] += (_SATURATED + 3 * excess) ** 2
             for blind in (footage.blank, footage.missing):
                 if blind is not None and blind[run].any():
                     self.residual[run][blind[run]], self.variance[run][blind[run]] = 0, BLIND

@@ -60,12 +60,10 @@ def _parallel_share(spots: Spots, track: np.ndarray, lengths: np.ndarray) -> flo
 
 
 def _ambiguous_share(spots: Spots, ends: np.ndarray, population: Population) -> float:
-    """Return the share of the steps that are over half as long as the way to some other spot."""
+    """Return the share of the steps that miss their forecast by over half the way to some other spot."""
     ends = ends[spots.frame[ends] - spots.frame[ends - 1] == 1]
     ends = ends[:: 1 + len(ends) // 5000]
-    starts = spots.positions[ends - 1] + population.motion.flow.at(
-        spots.frame[ends - 1], spots.positions[ends - 1]
-    )
+    starts = population.motion.forecasts(spots, np.arange(len(spots)))[ends - 1]
     steps = np.linalg.norm(spots.positions[ends] - starts, axis=1)
     if not len(ends):
         return 0.0

@@ -6,6 +6,8 @@ import numpy as np
 
 from dpfw.core.curves import Curves
 from dpfw.core.tracks import Tracks, error_details
+from dpfw.estimation.background import time_band
+from dpfw.spots.filters import blur
 from dpfw.spots.points import PIXEL_VARIANCE
 from dpfw.tracking.movie import diagnostics, proposals
 from dpfw.tracking.movie.canvas import CERTAIN, Canvas
@@ -15,6 +17,7 @@ from dpfw.tracking.movie.spots import DEPTH, LIGHT, SIZE, UNSEEN, Spots, elongat
 # Positions fitted under the true motion have steps that are too short, and with no motion model
 # too long. With twice the variance the two errors cancel to first order.
 _LOOSENING = 2.0
+_SAMPLED_PIXELS = 600_000
 
 
 def measured_tracks(canvas: Canvas, spots: Spots, population: Population) -> Tracks:
@@ -36,7 +39,7 @@ def measured_tracks(canvas: Canvas, spots: Spots, population: Population) -> Tra
         bridged = np.zeros(0, bool)
     order = spots.track_order()
     errors = np.zeros((len(order), footage.dim + 1))
-    errors[:, :dim] = np.sqrt(population.motion.smoothed(spots, order)[1] / canvas.caution)
+    errors[:, :dim] = np.sqrt(_position_variances(spots, order, population) / canvas.caution)
     kept = _within_image(spots, order, population.in_view(spots)[order])
     order, errors = order[kept], errors[kept]
     spots, bridged = spots[order], bridged[order]
@@ -48,6 +51,8 @@ def measured_tracks(canvas: Canvas, spots: Spots, population: Population) -> Tra
     widening = (min(dim, 2) ** 2 * spreads[:, SIZE] + (dim == 3) * spreads[:, DEPTH]) / 4
     light = np.where(spots.errors[:, LIGHT] < UNSEEN / 10, spots.seen[:, LIGHT], 0)
     errors[:, -1] = scale * np.sqrt((spots.errors[:, LIGHT] + light**2 * widening) / canvas.caution)
+    # A spot of free size takes in an even background as it would 1 + dim / 2 times its area of it.
+    errors[:, -1] = np.hypot(errors[:, -1], _under_spots(canvas, spots) * (1 + dim / 2) * scale**2)
     # A dark frame keeps a trace of mass, since a mass of 0 would mean that it has no position.
     masses = spots.sign * scale * np.maximum(light, 1e-3 * spots.anchors[:, LIGHT])
     curves = Curves.from_points(
@@ -65,6 +70,30 @@ def measured_tracks(canvas: Canvas, spots: Spots, population: Population) -> Tra
         "angle": angle,
     }
     return replace(Tracks.of(curves), details=details, figures=figures | {"halo": canvas.profile.mass(dim)})
+
+
+def _position_variances(spots: Spots, order: np.ndarray, population: Population) -> np.ndarray:
+    """Return (order, axis). The share of the errors that went into fitting the flow does not average out."""
+    motion = population.motion
+    variances, alone = motion.smoothed(spots, order)[1], motion.observed(spots)[1][order, : motion.dim]
+    leverage = min(motion.flow.terms / (motion.dim * len(order) + 1), 1.0)
+    return variances + leverage * np.clip(alone - variances, 0, 10 * variances)
+
+
+def _under_spots(canvas: Canvas, spots: Spots) -> np.ndarray:
+    """Return (spot,) the standard deviation of the background under each, in levels.
+
+    It is that of its own fit, and of the lumps that the fit leaves in one frame after another.
+    """
+    scene, frames = canvas.scene, canvas.scene.footage.sample(_SAMPLED_PIXELS)
+    if len(frames) < 2 or not len(spots):
+        return np.zeros(len(spots))
+    lumps = blur(canvas.residual[frames] / np.sqrt(canvas.variance[frames]), 2 * scene.widths)
+    share = max(float(np.mean(lumps[1:] * lumps[:-1])), 0.0) * canvas.caution * scene.noise.clutter**2
+    if scene.memory is not None:
+        in_time = time_band(scene.footage.live, scene.footage.live, scene.memory).noise_gain()
+        share += float(np.median(scene.background.grid.noise_gain()) * np.median(in_time)) ** 2
+    return np.sqrt(share) * scene.noise.deviation(canvas.background.at(spots.frame, spots.positions))
 
 
 def _within_image(spots: Spots, order: np.ndarray, inside: np.ndarray) -> np.ndarray:

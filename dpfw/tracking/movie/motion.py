@@ -122,6 +122,16 @@ class Motion:
         )
         return beliefs, densities
 
+    def forecasts(self, spots: Spots, order: np.ndarray) -> np.ndarray:
+        """Return (spot, 3) where each is expected in its track's next frame, from its past and the flow."""
+        shifts = self.shifts(spots, order)
+        beliefs = self.followed(spots, order, shifts)[0][: len(spots)]
+        forecasts = spots.positions + shifts
+        forecasts[:, : self.dim] += np.einsum(
+            "pk,pka->pa", beliefs[..., 0], beliefs[..., 2::5][..., : self.dim]
+        )
+        return forecasts
+
     def smoothed(self, spots: Spots, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance (order, axis) of each position, given its whole track."""
         shifts, moments = self.shifts(spots, order), np.zeros((len(spots), 4, 3))

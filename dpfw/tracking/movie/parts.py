@@ -9,10 +9,11 @@ import numpy as np
 from dpfw.tracking.movie import blends
 from dpfw.tracking.movie.canvas import Canvas
 from dpfw.tracking.movie.population import Population
-from dpfw.tracking.movie.spots import Spots
+from dpfw.tracking.movie.spots import LIGHT, Spots
 
 _CORRELATION = 0.8  # of the swerves of two parts
 _CLEAR = 4.0  # times the square that errors alone would give. Those of overlapping fits are correlated too
+_STRAY = 3.0  # standard deviations
 _FREE_PAIRS = 5.0  # that are imagined beside those seen, when the share of parts is estimated
 
 
@@ -26,7 +27,10 @@ def united(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     least = -population.price / 2
     # Where many companions prove to be parts, so are those that are too brief to tell.
     prior = np.where(lifelong, max(_prior_odds(odds[lifelong]), least), least)
-    chosen = blends.disjoint(guest, host, pair, (odds + prior > 0)[pair])
+    # One that is no brighter than what spots stray from their shape is too faint to show its own swerves.
+    stray = _STRAY * np.sqrt(canvas.profile.glare.max()) * spots.values[host, LIGHT]
+    glare = lifelong & (np.bincount(pair, np.sign(stray - spots.values[guest, LIGHT])) > 0)
+    chosen = blends.disjoint(guest, host, pair, (glare | (odds + prior > 0))[pair])
     if not len(chosen):
         return spots
     return blends.union_trial(canvas, spots, guest[chosen], host[chosen]).committed(

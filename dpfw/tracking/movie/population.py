@@ -10,6 +10,7 @@ from dpfw.tracking.movie import flow, link_kernels
 from dpfw.tracking.movie.filtering import BELIEF
 from dpfw.tracking.movie.link_kernels import DARK_FRAME, RIVALS
 from dpfw.tracking.movie.motion import Motion
+from dpfw.tracking.movie.smear import Smear
 from dpfw.tracking.movie.spots import LIGHT, UNSEEN, Spots, widths
 from dpfw.tracking.movie.traits import Traits
 
@@ -69,13 +70,16 @@ class Population:
             np.empty((count, RIVALS), np.int64), np.empty((count, RIVALS)), np.zeros(count), np.zeros((4, 3)),
             np.full(count, -1), spots.track,
         )  # fmt: skip
+        self.traits.smear.mark(spots)
 
     def learnt(self, spots: Spots, passes: int) -> "Population":
         """Return the population that these tracks make likeliest."""
         order, clock = spots.track_order(), self.motion.clock
         motion = replace(self.motion, flow=flow.refitted(self.motion.flow, spots, order, self.extent, clock))
         motion = motion.learnt(spots, order, math.exp(-self.price), passes)
-        return replace(self, motion=motion, traits=self.traits.learnt(spots))
+        traits = replace(self.traits, smear=Smear.learnt(spots) if motion.dim > 1 else Smear())
+        traits.smear.mark(spots)
+        return replace(self, motion=motion, traits=traits.learnt(spots))
 
     def anchor(self, spots: Spots) -> None:
         """Give each spot the prior that the rest of its track implies, and put candidates there."""
@@ -95,7 +99,7 @@ class Population:
         )
         share = past[..., 1] / (past[..., 1] + future[..., 1])
         mean, variance = self.traits.expected(
-            past[..., 0] + share * (future[..., 0] - past[..., 0]), share * future[..., 1]
+            past[..., 0] + share * (future[..., 0] - past[..., 0]), share * future[..., 1], spots.smear[order]
         )
         light, noise = spots.seen[order, LIGHT], spots.errors[order, LIGHT]
         mean[:, 0] = np.maximum(mean[:, 0], _FAINTEST * self.traits.offset / 2)

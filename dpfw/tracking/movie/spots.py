@@ -32,6 +32,7 @@ class Spots:
         seen, errors: the mean and variance that its own frame gives, with no prior of its own.
         evidence: the log-likelihood ratio against its absence, integrated over its position.
         crowded: whether it was last fitted together with others.
+        smear: (spot, 3) what its motion adds to SIZE, OVAL and SLANT, or NaN if that is not known.
     """
 
     frame: np.ndarray
@@ -45,6 +46,7 @@ class Spots:
     errors: np.ndarray
     evidence: np.ndarray
     crowded: np.ndarray
+    smear: np.ndarray
 
     @classmethod
     def candidates(cls, frame: np.ndarray, sign: np.ndarray, values: np.ndarray) -> "Spots":
@@ -53,6 +55,7 @@ class Spots:
             *(frame.astype(np.int64), np.full(count, -1), sign.astype(np.float64), np.zeros(count, bool)),
             *(values.copy(), values.copy(), np.ones_like(values), values.copy()),
             *(np.full_like(values, UNSEEN), np.zeros(count), np.zeros(count, bool)),
+            np.full((count, 3), np.nan),
         )
 
     @classmethod

@@ -6,11 +6,12 @@ Brightness is log(light + offset), so that errors are nearly Gaussian for faint 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.tracking.movie.smear import Smear
 from dpfw.tracking.movie.spots import FREE_VALUES, LIGHT, TRAITS, UNSEEN, Spots
 
 CENTRE, ALIKE, ODD, ODD_SHARE, FLUTTER, DRIFT = range(6)
@@ -31,6 +32,7 @@ class Traits:
 
     table: np.ndarray
     offset: float
+    smear: Smear = field(default_factory=Smear)
 
     @classmethod
     def broad(cls, usual: np.ndarray, dim: int, offset: float) -> "Traits":
@@ -51,6 +53,10 @@ class Traits:
         light = np.maximum(seen[:, 0], 0) + self.offset
         errors[:, 0] /= (np.maximum(spots.values[:, LIGHT], 0) + self.offset) * light
         seen[:, 0] = np.log(light)
+        if self.smear.square:
+            shift, doubt = self.smear.moments(spots.smear)
+            seen[:, :4] -= shift
+            errors[:, :4] += doubt
         errors = np.minimum(errors + self.table[:, FLUTTER], UNSEEN)
         return np.ascontiguousarray(np.stack([seen, errors], axis=2))  # one layout, so kernels compile once
 
@@ -62,8 +68,10 @@ class Traits:
         _follow(order, spots.track, spots.frame, observed, self.table, before, after)
         return before, after
 
-    def expected(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values' mean and variance (spot, trait), given that much about the lasting part."""
+    def expected(
+        self, means: np.ndarray, variances: np.ndarray, smears: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values' mean and variance (spot, trait), given the lasting part's and the smears."""
         centre, share = self.table[:, CENTRE], self.table[:, ODD_SHARE]
         offsets, (alike, odd) = means - centre, (variances + self.table[:, k] for k in (ALIKE, ODD))
         odds = (
@@ -79,13 +87,19 @@ class Traits:
         variances = (
             gain * variances + odds * (1 - odds) * ((far - near) * offsets) ** 2 + self.table[:, FLUTTER]
         )
+        if self.smear.square:
+            shift, doubt = self.smear.moments(smears)
+            means[:, :4] += shift
+            variances[:, :4] += doubt
         light = np.exp(means[:, 0])
         means[:, 0], variances[:, 0] = light - self.offset, variances[:, 0] * light**2
         return means, variances
 
     def anchor_as_new(self, spots: Spots) -> None:
         """Give spots the prior of a source about which nothing is known. Its light may be anything."""
-        means, variances = self.expected(self.table[None, :, CENTRE], np.full((1, len(self.table)), UNSEEN))
+        means, variances = self.expected(
+            self.table[None, :, CENTRE], np.full((1, len(self.table)), UNSEEN), np.full((1, 3), np.nan)
+        )
         spots.anchors[:, self.columns], spots.pulls[:, self.columns] = means, 1 / variances
         spots.anchors[:, LIGHT] = spots.values[:, LIGHT]
         spots.pulls[:, LIGHT] = 1 / (variances[0, 0] + spots.values[:, LIGHT] ** 2)
@@ -139,13 +153,13 @@ class Traits:
                 table[:, FLUTTER] = np.maximum(
                     (near - table[:, DRIFT]) / 2, _LEAST_FLUTTER[: len(table)] ** 2
                 )
-            observed = Traits(table, self.offset).filtered(
+            observed = replace(self, table=table).filtered(
                 spots, order, bare + np.outer(table[:, FLUTTER], [0, 1])
             )[1][order]
         sample = observed[:: 1 + len(observed) // _SAMPLE]
         for row, values in zip(table, sample.swapaxes(0, 1), strict=True) if len(sample) >= 10 else ():
             row[[CENTRE, ALIKE, ODD_SHARE]] = _mixture(values[:, 0], values[:, 1], row[ODD])
-        return Traits(table, self.offset)
+        return replace(self, table=table)
 
 
 def _changes(spots: Spots, order: np.ndarray, observed: np.ndarray, lag: int) -> np.ndarray | None:
