@@ -219,6 +219,9 @@ class Trial:
         spots.evidence[jobs[:, 2:][jobs[:, 2:] >= 0]] = np.repeat(
             np.minimum(spots.evidence[jobs[:, 0]], 20), (jobs[:, 2:] >= 0).sum(axis=1)
         )
+        # Each of two spots may have had little evidence, since the other could stand in for it.
+        unions = jobs[jobs[:, 3] < 0, 2]
+        spots.evidence[unions] = np.maximum(spots.evidence[unions], spots.scores[unions].clip(0) ** 2 / 4)
         if gains is not None:
             newcomers = np.where(spots.track[jobs[:, 2]] < 0, jobs[:, 2], jobs[:, 3])
             spots.evidence[newcomers] = gains[accepted]
