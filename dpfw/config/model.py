@@ -98,6 +98,7 @@ class SolverConfig(Section):
         ge=0,
         lt=1,
         description="Stop when an iteration gains less than this share of all that the run has gained. "
-        "By default 0, or 0.003 where dpfw chooses α or β only to make tracks, for data that is not a movie.",
+        "By default 0. Where dpfw chooses α or β only to make tracks of indirect data, "
+        "0.003, or 0.03 if a search takes millions of nodes.",
     )
     seed: int = Field(0, ge=0, description="Seed of the solver's random numbers.")

@@ -5,6 +5,7 @@ solver's curves, these paths may begin and end in any frame.
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from dpfw.estimation.residual import Residual
 from dpfw.estimation.runs import best_runs
 from dpfw.model.penalties import BenamouBrenier
 from dpfw.solver.oracles import grid
+from dpfw.solver.oracles.field import Field, Grid, finest_size, lowest_fields, size_for
 
-MOST_NODES = 2**25  # over all frames
-_SPACING = 0.9  # of the grid, in units of the resolution
+_SPACINGS = (0.9, 1.6)  # of the grid, in units of the resolution: as wanted, and at most
+_NODES, _CELLS = 2**24, 2**21  # over all frames: from which the grid is widened, and the most in the graph
 _EXPECTED = 3.0  # the z-score in one layer of the source that is looked for
 _BRIGHTEST = 8.0  # z-scores are scaled down to this, so that a bright source's sidelobes wait their turn
 _MEMORY = 30.0  # log-odds at which a path's past stops counting: else all paths hop to the brightest source
@@ -39,60 +41,69 @@ class Path:
     toll: float = 0.5
 
 
-def grid_axes(residual: Residual) -> tuple[list[np.ndarray], float]:
-    """Return the grid's coordinates, and by what factor the limit on its size has coarsened it."""
-    (lower, upper), wanted = residual.box, _SPACING * residual.resolution
-    nodes = np.prod((upper - lower) / wanted) * residual.problem.frames
-    coarsening = max(float(nodes / MOST_NODES) ** (1 / len(lower)), 1.0)
-    counts = np.maximum(np.ceil((upper - lower) / (wanted * coarsening) - 1e-6), 8).astype(int)
-    axes = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(lower, upper, counts, strict=True)]
-    return axes, coarsening
+def search_grid(residual: Residual) -> tuple[Grid, float]:
+    """Return the grid, and by what factor the limit on nodes has widened it beyond what is needed."""
+    operator, frames = residual.problem.operator, residual.problem.frames
+    usual = float(np.prod(residual.resolution) ** (1 / len(residual.resolution)))
+    needed = np.clip(size_for(operator, frames, _NODES) / usual, *_SPACINGS)
+    spacing = max(needed, finest_size(operator, frames) / usual) * residual.resolution
+    counts = np.maximum(np.ceil((residual.box[1] - residual.box[0]) / spacing - 1e-6), 8)
+    grid = Grid.over(operator, counts, _CELLS / frames, np.full(len(counts), 0.5))
+    return grid, max(finest_size(operator, frames) / usual / _SPACINGS[1], 1.0)
 
 
 def likely_paths(residual: Residual, check: Check) -> list[Path]:
     """Return paths whose log-odds come near those that a new source needs, the best first."""
+    problem = residual.problem
     if not (residual.variance and residual.sensitivity.any()):
         return []
-    axes = grid_axes(residual)[0]
-    scores = residual.correlations(axes)
-    check()
-    # Where the operator is less sensitive the same z-score is a smaller correlation.
-    gains = np.sqrt(np.maximum(residual.sensitivity / residual.sensitivity.max(), 0.1)).astype(np.float32)
-    for axis, size in enumerate(scores.shape[1:], 1):
-        gains = gains.take(np.arange(size) * gains.shape[axis] // size, axis)
-    scores /= gains
-    del gains
+    nodes = search_grid(residual)[0]
+    # A step within one cell is free, so some paces may be the same.
+    least = float((nodes.spacing / residual.resolution).max()) / 2 * nodes.pooled
+    paces = sorted({(n, max(step, least)) for n, step in _PACES if n == 1 or 2 * n <= problem.frames})
+    layerings = {merged: np.arange(0, problem.frames - merged // 2, merged) for merged, _ in paces}
+    fields = lowest_fields(
+        problem.operator, -residual.dual(), nodes, [*layerings.values()], problem.signs, check
+    )
 
     def at_pace(pace: tuple[int, float]) -> list[tuple[float, Path]]:
         check()
+        edges = np.append(layerings[pace[0]], problem.frames)
         return [
-            found for sign in residual.problem.signs for found in _paths(residual, scores, axes, sign, *pace)
+            found
+            for sign, field in zip(problem.signs, fields[[*layerings].index(pace[0])], strict=True)
+            for found in _paths(residual, field, edges, sign, *pace)
         ]
 
-    paces = [pace for pace in _PACES if pace[0] == 1 or 2 * pace[0] <= len(scores)]
-    found = [each for part in (parallel_map if scores.size > 2**19 else map)(at_pace, paces) for each in part]
-    return [path for _, path in sorted(found, key=lambda each: -each[0])]
+    run = parallel_map if fields[0][0].values.size > 2**19 else map
+    return [path for _, path in sorted(chain(*run(at_pace, paces)), key=lambda each: -each[0])]
+
+
+def _scores(residual: Residual, field: Field, starts: np.ndarray) -> np.ndarray:
+    """Return z-scores (layer, [z,] [y,] x) from a field of the correlations' negatives."""
+    # Where the operator is less sensitive the same z-score is a smaller correlation.
+    shares = np.maximum(residual.sensitivity / residual.sensitivity.max(), 0.1)
+    shares *= residual.live.reshape(-1, *[1] * (shares.ndim - 1))
+    factors = -(np.maximum(np.add.reduceat(shares, starts), 0.1) ** -0.5).astype(np.float32)
+    for axis, size in enumerate(field.grid.shape, 1):
+        factors = factors.take(np.arange(size) * factors.shape[axis] // size, axis)
+    return np.multiply(factors, field.values, out=factors)
 
 
 def _paths(
-    residual: Residual, scores: np.ndarray, axes: list[np.ndarray], sign: float, merged: int, step: float
+    residual: Residual, field: Field, edges: np.ndarray, sign: float, merged: int, step: float
 ) -> list[tuple[float, Path]]:
     """Return paths with their log-odds, for layers of `merged` frames and steps of `step` resolutions."""
-    clock = np.append(0, np.cumsum(residual.intervals))
-    live = residual.live.astype(np.float32)
-    edges = np.linspace(0, len(scores), len(scores) // merged + 1).astype(int)
-    starts, shape = edges[:-1], (-1, *[1] * len(axes))
-    times, counts = np.add.reduceat(clock, starts) / np.diff(edges), np.add.reduceat(live, starts)
-    costs = np.add.reduceat(scores, starts) if merged > 1 else scores.copy()
-    costs *= (sign / np.sqrt(np.maximum(counts, 1))).astype(np.float32).reshape(shape)
+    clock, starts, dim = np.append(0, np.cumsum(residual.intervals)), edges[:-1], residual.problem.dim
+    times, costs = np.add.reduceat(clock, starts) / np.diff(edges), _scores(residual, field, starts)
     excess = max(float(costs.max()) / _BRIGHTEST, 1.0)
     # The further a source may step, the more places noise has in which to mimic it.
-    freedom = len(axes) / 2 * np.log1p((_EXPECTED * step) ** 2)
+    freedom = dim / 2 * np.log1p((_EXPECTED * step) ** 2)
     toll = _EXPECTED**2 / 2 + freedom
     costs *= np.float32(-_EXPECTED / excess)
-    costs += (np.float32(toll) * (counts > 0)).reshape(shape)
+    costs += (np.float32(toll) * np.logical_or.reduceat(residual.live, starts)).reshape(-1, *[1] * dim)
 
-    spacing = np.array([axis[1] - axis[0] for axis in axes]) / residual.resolution
+    spacing = field.grid.spacing / residual.resolution
     intervals = np.diff(times) / merged
     steps = grid.Steps.build(BenamouBrenier(0.0, step**-2), intervals, spacing, costs.shape[1:])
     steps = replace(steps, kappa=np.full(len(intervals), -_MEMORY))
@@ -108,7 +119,7 @@ def _paths(
     index = np.stack(np.unravel_index(traced, costs.shape[1:])[::-1], axis=-1)
     links = np.zeros(traced.shape)
     links[:, 1:] = np.square(np.diff(index, axis=1) * spacing).sum(axis=2) / (2 * step**2 * intervals)
-    places = np.stack([axis[index[..., a]] for a, axis in enumerate(axes)], axis=1)
+    places = field.places(traced)
     gains = -costs.reshape(len(costs), -1)[np.arange(len(costs)), traced].astype(np.float64)
     # All paths end to end, with a frame between them that no run can afford.
     layers, apart = len(costs) + 1, ((0, 0), (0, 1))
@@ -123,7 +134,7 @@ def _paths(
     for each in np.argsort(-worth, kind="stable").tolist():
         row, run = rows[each], slice(int(begins[each]), int(ends[each]))
         if (key := (run.start, traced[row, run].tobytes())) not in found and len(found) < _PATHS:
-            positions, first = places[row, :, run].T, int(edges[run.start])
+            positions, first = places[row, run], int(edges[run.start])
             if merged > 1:
                 frames = clock[first : edges[run.stop]]
                 positions = np.array([np.interp(frames, times[run], column) for column in positions.T]).T

@@ -67,14 +67,11 @@ class Residual:
     def inside(self, positions: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(positions, self.box[0]), self.box[1])
 
-    def correlations(self, axes: list[np.ndarray]) -> np.ndarray:
-        """Return ⟨φ, values⟩ on an even grid, float32 (time, [z,] [y,] x), in standard deviations of noise.
-
-        The unit is that at the most sensitive place and time.
-        """
+    def dual(self) -> np.ndarray:
+        """Return samples whose η is ⟨φ, values⟩, as a z-score at the most sensitive place and time."""
         data = self.problem.data
         dual = self.values.view(data.dtype) * self._roots / np.sqrt(self.variance * self.sensitivity.max())
-        return self.problem.operator._adjoint_on_grids(dual.reshape(data.shape), axes)
+        return dual.reshape(data.shape)
 
     def noise(self) -> float:
         """Return the root mean square of the noise's modulus, in a sample of the mean weight."""

@@ -17,7 +17,7 @@ from dpfw.model.problem import Problem
 from dpfw.pipeline.announcements import PENALTY_KEYS, announce_estimates
 from dpfw.pipeline.parts import FIDELITIES, PENALTY_WEIGHTS, build_problem, step_cost, users_own
 
-_ENOUGH_TO_PROPOSE = 0.003  # solver.min_gain
+_ENOUGH_TO_PROPOSE = (0.003, 0.03)  # solver.min_gain, and the same where a search is dear
 
 
 @dataclass(frozen=True)
@@ -64,15 +64,20 @@ def pose_samples(data: Dataset, config: Config) -> PlainModel:
         return PlainModel(problem, config)
     filled = config.filled("penalty", **_chosen_weights(problem, penalty, unknown))
     announce_estimates(config, filled, {"penalty": PENALTY_KEYS})
+    problem = replace(problem, penalty=step_cost(filled.penalty))
     if unknown != ["delta"] and config.tracks is not False:
-        filled = filled.model_copy(update={"tracks": True})
-        if (
-            config.solver.min_gain is None
-            and config.solver.tolerance is None
-            and config.solver.method == "auto"
-        ):
-            filled = filled.filled("solver", min_gain=_ENOUGH_TO_PROPOSE)
-    return PlainModel(replace(problem, penalty=step_cost(filled.penalty)), filled)
+        filled = proposing(filled, problem)
+    return PlainModel(problem, filled)
+
+
+def proposing(config: Config, problem: Problem) -> Config:
+    """Return the config of a solve that is there only to propose tracks."""
+    config, solver = config.model_copy(update={"tracks": True}), config.solver
+    if solver.min_gain is not None or solver.tolerance is not None or solver.method != "auto":
+        return config
+    from dpfw.solver.joint import is_dear
+
+    return config.filled("solver", min_gain=_ENOUGH_TO_PROPOSE[is_dear(problem)])
 
 
 def _chosen_weights(problem: Problem, given: PenaltyConfig, unknown: list[str]) -> dict[str, float]:

@@ -172,7 +172,7 @@ def _back_projection(result: Result, data: Dataset) -> tuple[np.ndarray, Backdro
     ]
     merge = np.fmax if problem.operator._is_spot else np.add
     return box, Backdrop(
-        lambda frame: problem.operator._adjoint_on_grid(frame, problem.data, axes),
+        lambda frame: problem.operator.adjoint_on_grid(frame, problem.data[frame], axes),
         merge,
         np.fmax,
         "Greys",

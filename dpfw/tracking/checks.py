@@ -49,7 +49,7 @@ CHECKS = (
     ),
     Check(
         "grid_coarsening",
-        2.0,
+        1.0,
         "the grid that was searched is too coarse for this operator, so sources may be missing",
         "use fewer frames at a time (data.frames)",
     ),

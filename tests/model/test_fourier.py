@@ -53,9 +53,11 @@ def test_the_derivatives_of_eta_match_differences(case, implementation):
 def test_grids_hold_eta_at_their_nodes(case):
     operator, _, dual, points = case
     axes = [np.linspace(0, 1, 4 + axis) for axis in range(points.shape[2])]
-    expected = np.array([Operator._adjoint_on_grid(operator, frame, dual, axes) for frame in range(FRAMES)])
+    expected = np.array(
+        [Operator.adjoint_on_grid(operator, frame, dual[frame], axes) for frame in range(FRAMES)]
+    )
     assert expected.shape[1:] == tuple(len(axis) for axis in axes[::-1])
-    assert_allclose(operator._adjoint_on_grid(2, dual, axes), expected[2], atol=1e-12)
+    assert_allclose(operator.adjoint_on_grid(2, dual[2], axes), expected[2], atol=1e-12)
     assert_allclose(operator._adjoint_on_grids(dual, axes), expected, atol=1e-4)
 
 

@@ -74,7 +74,7 @@ def test_the_adjoint_on_a_grid_is_that_at_its_nodes(spot):
     nodes = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(1, -1, len(axes))
     dual = np.random.default_rng(3).normal(size=(1, *spot.shape))
     expected = spot._adjoint(dual, nodes, 0)[0].ravel()
-    np.testing.assert_allclose(spot._adjoint_on_grid(0, dual, axes).ravel(), expected, atol=1e-12)
+    np.testing.assert_allclose(spot.adjoint_on_grid(0, dual[0], axes).ravel(), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("cells", [2**20, 1], ids=["fine cells", "whole pixels"])
@@ -85,7 +85,7 @@ def test_curvature_bounds_dense_samples(spot, cells, monkeypatch):
     count = (4001, 201, 41)[len(spot.shape) - 1]
     axes = [np.linspace(*ends, count) for ends in spot.bounds]
     for dual in (noise, corner, np.ones(spot.shape)):
-        eta, bounds = spot._adjoint_on_grid(0, dual[None], axes), spot.curvature(0, dual)
+        eta, bounds = spot.adjoint_on_grid(0, dual, axes), spot.curvature(0, dual)
         for axis, nodes in enumerate(axes):
             # A second difference is an average of the second derivative, so it obeys the bound too.
             sampled = np.abs(np.diff(eta, 2, axis=-1 - axis)).max() / (nodes[1] - nodes[0]) ** 2

@@ -101,5 +101,8 @@ def test_the_likelihoods_slope_and_hessian_match_differences():
     # With no residual, Gauss-Newton's Hessian is the true one.
     up, down = (group.expand(truth + side * 1e-6 * direction).slope for side in (1, -1))
     assert_allclose(
-        (group.expand(truth).gram @ flat[..., None])[..., 0], (up - down) / 2e-6, rtol=1e-4, atol=1e-2
+        (_Group(residual, sources, residual.values).expand(truth).gram @ flat[..., None])[..., 0],
+        (up - down) / 2e-6,
+        rtol=1e-4,
+        atol=1e-2,
     )

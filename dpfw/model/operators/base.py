@@ -14,9 +14,9 @@ _DIFFERENCE_STEP = 1e-6  # of the domain's width
 class Operator(ABC):
     """What a unit source at x gives in frame j: the samples φ_j(x), real or complex.
 
-    A subclass sets `bounds` and writes `response` and `gradient`. `curvature` and `feature_size`
-    are optional. The other methods are internal: they derive from these, and the built-in
-    operators replace them with faster ones.
+    A subclass sets `bounds` and writes `response` and `gradient`. `curvature`, `adjoint_on_grid` and
+    `feature_size` are optional. The other methods are internal: they derive from these, and the
+    built-in operators replace them with faster ones.
 
     Attributes:
         bounds: the domain, as one (lower, upper) pair per axis, in the order x, y, z.
@@ -43,6 +43,18 @@ class Operator(ABC):
         Without these bounds a result has no certificate.
         """
         return None
+
+    def adjoint_on_grid(self, frame: int, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        """Return η, float64 ([z,] [y,] x), on the product of the coordinates x[, y[, z]] in `axes`.
+
+        η and `dual` are as for `curvature`. The coordinates increase, and need not be evenly spaced.
+        By default `response` is called at every node, which is most of the time that a run takes.
+        """
+        points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
+        flat, samples = points.reshape(-1, len(axes)), dual.ravel().conj()
+        blocks = [flat[start : start + _GRID_BLOCK] for start in range(0, len(flat), _GRID_BLOCK)]
+        values = np.concatenate([(self.response(frame, block) @ samples).real for block in blocks])
+        return values.reshape(points.shape[:-1])
 
     # Internal from here on. `dual` is shaped like the measurements.
 
@@ -78,6 +90,13 @@ class Operator(ABC):
         slopes = np.array([self.gradient(frame, points) for frame, points in enumerate(positions, first)])
         return np.concatenate([self._responses(positions, first)[:, :, None], slopes], axis=2)
 
+    def _fill_jets(self, positions: np.ndarray, out: np.ndarray, paired: bool) -> None:
+        """Begin the rows of float32 (time, row, sample) with φ, or the jets; if `paired`, as complex."""
+        jets = (self._responses if out.shape[1] == positions.shape[1] else self._jets)(positions)
+        jets = np.ascontiguousarray(jets, complex if paired else float).reshape(*out.shape[:2], -1)
+        rows = jets.view(np.float64)
+        out[..., : rows.shape[2]] = rows
+
     def _adjoint(self, dual: np.ndarray, positions: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
         """Return η and its derivatives up to `order` (0, 1 or 2) at positions (time, point, axis).
 
@@ -101,14 +120,12 @@ class Operator(ABC):
             hessian[..., axis] = (self._adjoint(dual, moved, 1)[1] - slope) / step[..., None]
         return value, slope, (hessian + hessian.swapaxes(2, 3)) / 2
 
-    def _adjoint_on_grid(self, frame: int, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        """Return one frame's η, float64 ([z,] [y,] x), on the product of sorted coordinates x[, y[, z]]."""
-        points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
-        flat, samples = points.reshape(-1, len(axes)), dual[frame].ravel().conj()
-        blocks = [flat[start : start + _GRID_BLOCK] for start in range(0, len(flat), _GRID_BLOCK)]
-        values = np.concatenate([(self.response(frame, block) @ samples).real for block in blocks])
-        return values.reshape(points.shape[:-1])
+    def _adjoint_on_grids(self, dual: np.ndarray, axes: Sequence[np.ndarray], first: int = 0) -> np.ndarray:
+        """Return η, float32 (time, [z,] [y,] x), on one evenly spaced grid, from the frame `first` on."""
+        return np.array(
+            [self.adjoint_on_grid(frame, each, axes) for frame, each in enumerate(dual, first)], np.float32
+        )
 
-    def _adjoint_on_grids(self, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        """Return every frame's η, float32 (time, [z,] [y,] x), on one evenly spaced grid."""
-        return np.array([self._adjoint_on_grid(frame, dual, axes) for frame in range(len(dual))], np.float32)
+    @property
+    def _has_fast_grids(self) -> bool:
+        return type(self).adjoint_on_grid is not Operator.adjoint_on_grid

@@ -7,10 +7,10 @@ import numpy as np
 from dpfw.core.curves import Curves
 from dpfw.model.operators import fourier_kernels as kernels
 from dpfw.model.operators.base import Operator
+from dpfw.model.operators.fourier_grids import eta_on_grid
 
 # The largest |w'| and |w''| of w = 10v³ − 15v⁴ + 6v⁵ on [0, 1].
 _TAPER_SLOPE, _TAPER_BEND = 15 / 8, 10 / np.sqrt(3)
-_TABLE_ENTRIES = 2**22  # of the wave tables built at once, to bound their memory
 
 
 class Fourier(Operator):
@@ -70,6 +70,10 @@ class Fourier(Operator):
     def _jets(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
         return self._evaluate(self._of_frame(first, len(positions)), positions, 1 + len(self.bounds))
 
+    def _fill_jets(self, positions: np.ndarray, out: np.ndarray, paired: bool) -> None:
+        padded = out.view(np.complex64).reshape(*positions.shape[:2], -1, out.shape[2] // 2)
+        kernels.jets(self._waves, self.window, np.ascontiguousarray(positions), padded)
+
     def _adjoint(self, dual: np.ndarray, positions: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
         shape = positions.shape
         value, slope, hessian = np.empty(shape[:2]), np.empty(shape), np.empty((*shape, shape[2]))
@@ -82,39 +86,21 @@ class Fourier(Operator):
         return (value, slope, hessian)[: order + 1]
 
     def _table(self, waves: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """Return one axis's factor of φ, (time, coordinate, sample), for its waves (time, sample)."""
-        points = np.broadcast_to(coordinates[:, None], (len(waves), len(coordinates), 1))
-        return self._evaluate(np.ascontiguousarray(waves[:, None]), points, 1)[:, :, 0]
+        """Return one axis's factor of φ, (coordinate, sample), for its waves (sample,)."""
+        return self._evaluate(waves[None, None].copy(), coordinates[None, :, None], 1)[0, :, 0]
 
-    def _even_table(self, waves: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """Like `_table`, in single precision, for evenly spaced coordinates."""
-        places = np.broadcast_to([[coordinates[0]], [coordinates[1] - coordinates[0]]], (len(waves), 2, 1))
-        phases = np.empty((len(waves), 2, 1, waves.shape[1]), np.complex128)
-        kernels.jets(np.ascontiguousarray(waves[:, None]), 0.0, places.copy(), phases)
-        first, turn = phases[:, 0, 0].copy(), phases[:, 1, 0].copy()
-        table = np.empty((len(waves), len(coordinates), waves.shape[1]), np.complex64)
-        kernels.fill_table(first, turn, self._table(np.zeros((1, 1)), coordinates).real.ravel(), table)
-        return table
+    def adjoint_on_grid(self, frame: int, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        x, *others = map(self._table, self._of_frame(frame)[0], axes)
+        eta = np.empty([len(axis) for axis in axes[::-1]])
+        y = (others[0] if others else np.ones((1, 1))).conj() * dual
+        for plane, z in zip(
+            eta.reshape(-1, len(y), len(x)), others[1].conj() if others[1:] else [1], strict=True
+        ):
+            np.matmul((y * z).view(np.float64), x.view(np.float64).T, out=plane)
+        return eta
 
-    def _adjoint_on_grid(self, frame: int, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        tables = [self._table(self._of_frame(frame)[:, axis], x) for axis, x in enumerate(axes)]
-        return _contracted(dual[frame : frame + 1], tables)[0]
-
-    def _adjoint_on_grids(self, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        rows = int(np.prod([len(coordinates) for coordinates in axes[1:]])) + len(axes[0])
-        block, parts = max(1, _TABLE_ENTRIES // (rows * dual.shape[1])), []
-        for start in range(0, len(dual), block):
-            waves = self._waves if len(self._waves) == 1 else self._waves[start : start + block]
-            tables = [self._even_table(waves[:, axis], x) for axis, x in enumerate(axes)]
-            parts.append(_contracted(dual[start : start + block], tables))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _contracted(dual: np.ndarray, tables: list[np.ndarray]) -> np.ndarray:
-    """Return η (time, [z,] [y,] x) for dual (time, sample), as a matrix product of the axes' tables."""
-    rows = dual.conj().astype(tables[0].dtype)[:, None]
-    for table in tables[:0:-1]:
-        rows = (rows[:, :, None] * table[:, None]).reshape(len(dual), -1, dual.shape[1])
-    real = rows.real.dtype
-    values = np.conjugate(rows, out=rows).view(real) @ tables[0].view(real).swapaxes(1, 2)
-    return values.reshape(len(dual), *(table.shape[1] for table in tables[::-1]))
+    def _adjoint_on_grids(self, dual: np.ndarray, axes: Sequence[np.ndarray], first: int = 0) -> np.ndarray:
+        eta = eta_on_grid(self._of_frame(first, len(dual)), dual, axes)
+        for axis, coordinates in enumerate(axes if self.window else ()):
+            eta *= self._table(np.zeros(1), coordinates).real.astype(np.float32).reshape(-1, *[1] * axis)
+        return eta

@@ -11,6 +11,7 @@ import numpy as np
 
 from dpfw.core.jit import inner_kernel, vector_kernel
 
+_CACHED = 1024  # phasors that are computed at a time
 # Taylor coefficients of sin(πt)/t and cos(πt) in t²: exact to rounding for |t| ≤ 1/2.
 _SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(11))
 _COSINE = tuple((-1) ** n * np.pi ** (2 * n) / factorial(2 * n) for n in range(11))
@@ -33,7 +34,7 @@ def _phasors(waves: np.ndarray, points: np.ndarray, real: np.ndarray, imaginary:
         at = np.uint64(point * samples)
         for k in range(np.uint64(samples)):
             real[at + k] = waves[0, k] * x + waves[second, k] * y + waves[third, k] * z
-    for i in range(len(real)):
+    for i in range(len(points) * samples):
         turn = real[i] - np.floor(real[i] + 0.5)
         sine, cosine = turn * _series(_SINE, turn * turn), _series(_COSINE, turn * turn)
         real[i], imaginary[i] = 1 - 2 * sine * sine, -2 * sine * cosine
@@ -63,13 +64,15 @@ def jets(waves: np.ndarray, window: float, positions: np.ndarray, out: np.ndarra
     """Set out (time, point, 1 or 1 + axis, sample) to φ and then ∂φ/∂x."""
     frames, points, dim = positions.shape
     samples = waves.shape[2]
-    real, imaginary = np.empty(points * samples), np.empty(points * samples)
+    block = max(_CACHED // samples, 1)
+    real, imaginary = np.empty(block * samples), np.empty(block * samples)
     slope, bend = np.empty(dim), np.empty(dim)
     for frame in range(frames):
         f, here = waves[min(frame, len(waves) - 1)], positions[frame]
-        _phasors(f, here, real, imaginary)
         for point in range(points):
-            taper, at = _taper(here, point, window, slope, bend), np.uint64(point * samples)
+            if point % block == 0:
+                _phasors(f, here[point : point + block], real, imaginary)
+            taper, at = _taper(here, point, window, slope, bend), np.uint64(point % block * samples)
             for k in range(np.uint64(samples)):
                 out[frame, point, 0, k] = complex(taper * real[at + k], taper * imaginary[at + k])
             for axis in range(out.shape[2] - 1):
@@ -93,13 +96,15 @@ def adjoint(
     """Set η = Re Σ φ conj(dual), its gradient and its Hessian."""
     frames, points, dim = positions.shape
     samples, second, third = waves.shape[2], min(1, dim - 1), dim - 1
-    real, imaginary = np.empty(points * samples), np.empty(points * samples)
+    block = max(_CACHED // samples, 1)
+    real, imaginary = np.empty(block * samples), np.empty(block * samples)
     slope, bend, first, curve = np.empty(dim), np.empty(dim), np.empty(3), np.empty((3, 3))
     for frame in range(frames):
         f, here = waves[min(frame, len(waves) - 1)], positions[frame]
-        _phasors(f, here, real, imaginary)
         for point in range(points):
-            taper, at = _taper(here, point, window, slope, bend), np.uint64(point * samples)
+            if point % block == 0:
+                _phasors(f, here[point : point + block], real, imaginary)
+            taper, at = _taper(here, point, window, slope, bend), np.uint64(point % block * samples)
             # One loop for any dimension: the sums of a missing axis go unused.
             plain = x = y = z = xx = xy = yy = xz = yz = zz = 0.0
             for k in range(np.uint64(samples)):
@@ -130,15 +135,3 @@ def adjoint(
                     total = -4 * np.pi**2 * curve[a, b] + slope[a] * first[b] + slope[b] * first[a]
                     total += (bend[a] if a == b else slope[a] * slope[b]) * plain
                     hessian[frame, point, a, b] = hessian[frame, point, b, a] = taper * total
-
-
-@vector_kernel
-def fill_table(first: np.ndarray, turn: np.ndarray, taper: np.ndarray, table: np.ndarray) -> None:
-    """Set table (time, node, sample) to first · turn^node · taper[node]. `first` (time, sample) is spent."""
-    frames, nodes, samples = table.shape
-    for frame in range(frames):
-        for node in range(nodes):
-            for k in range(np.uint64(samples)):
-                wave = first[frame, k]
-                table[frame, node, k] = complex(wave.real * taper[node], wave.imag * taper[node])
-                first[frame, k] = wave * turn[frame, k]

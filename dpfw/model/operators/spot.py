@@ -179,10 +179,10 @@ class Spot(Operator):
             total += part
         return total
 
-    def _adjoint_on_grid(self, frame: int, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        return self._filter(dual[frame], self._grid_rows(axes))
+    def adjoint_on_grid(self, frame: int, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        return self._filter(dual, self._grid_rows(axes))
 
-    def _adjoint_on_grids(self, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+    def _adjoint_on_grids(self, dual: np.ndarray, axes: Sequence[np.ndarray], first: int = 0) -> np.ndarray:
         rows = self._grid_rows(axes)
         return np.array([self._filter(image, rows) for image in dual], np.float32)
 

@@ -75,7 +75,7 @@ def _costs(
 
     def costs_of(frame: int) -> np.ndarray:
         check()
-        exact = (problem.operator._adjoint_on_grid(frame, dual, mesh) - sags[frame]) / units[frame] + 1
+        exact = (problem.operator.adjoint_on_grid(frame, dual[frame], mesh) - sags[frame]) / units[frame] + 1
         return (exact - 2e-7 * np.abs(exact).max()).astype(np.float32)
 
     return parallel_map(costs_of, range(problem.frames))

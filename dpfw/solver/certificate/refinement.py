@@ -59,7 +59,9 @@ class _Level:
         def costs_of(frame: int) -> tuple[np.ndarray, float]:
             check()
             costs, error = (
-                problem.operator._adjoint_on_grid(frame, dual, meshes[frame]).astype(np.float64, copy=False),
+                problem.operator.adjoint_on_grid(frame, dual[frame], meshes[frame]).astype(
+                    np.float64, copy=False
+                ),
                 0.0,
             )
             for axis, coordinates in enumerate(meshes[frame]):

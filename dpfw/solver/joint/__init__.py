@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpfw.core.curves import Curves
+from dpfw.core.errors import notices
 from dpfw.model.problem import Problem
 from dpfw.solver.control import Iterates, Run
 from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint.grid_paths import Fineness
 from dpfw.solver.joint.search import Effort, Search
 from dpfw.solver.joint.sliding import Slider
 from dpfw.solver.joint.weights import merged, reweight
+from dpfw.solver.oracles.field import finest_size, size_for
 
 
 @dataclass(frozen=True)
@@ -31,22 +34,28 @@ class _Stage:
 
 # Cheap and loose while much is left to find, and then ever finer.
 _STAGES = (
-    _Stage(Effort(fineness=1.5, error=np.inf, paths=12, splices=24, polishes=2), 3, 3e-2, 1e-3, 1),
-    _Stage(Effort(fineness=2, error=0.03, paths=24, splices=40, polishes=5), 3, 3e-3, 1e-5, 1),
-    _Stage(Effort(fineness=3, error=0.01, paths=60, splices=200, polishes=12), 15, 3e-4, 2e-7, 2),
+    _Stage(Effort(Fineness(1 / 1.5, np.inf, 2**22, 1.8, 2**20), 12, 24, 2), 3, 3e-2, 1e-3, 1),
+    _Stage(Effort(Fineness(1 / 2, 0.03, 2**23, 1.6, 2**22), 24, 40, 5), 3, 3e-3, 1e-5, 1),
+    _Stage(Effort(Fineness(1 / 3, 0.01, 2**25, 1.5, 2**23), 60, 200, 12), 15, 3e-4, 2e-7, 2),
 )
+# Where a search is dear, the first ones take up all bright sources at once.
+_OPENING = _Stage(replace(_STAGES[0].search, paths=150, polishes=3, opening=True), 6, 3e-2, 0.1, 1)
+_DEAR = 2**21  # nodes over all frames
 
+_ROUGH = 1e-5  # gains of this share of the energy show in single precision
 _UNFINISHED = -0.01  # a run that ends though some curve gains this much has not converged
 
 
 def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     """Frank-Wolfe with many curves per linear step, all weights solved again, and Newton sliding."""
-    stages, slider, search = _stages(problem, run.effort), Slider(run.check), Search(run.rng, run.check)
+    dear = is_dear(problem)
+    stages = [_OPENING] * (dear and not len(start) and not run.effort) + _stages(problem, run.effort)
+    slider, search = Slider(run.check), Search(run.rng, run.check, dear)
     bundle = Bundle.of(start)
     inside = Landscape(problem).slowed(bundle.positions, (1 - stages[0].barrier) * problem.reach)
     bundle = replace(bundle, positions=inside)
     for stage in stages:
-        landscape = Landscape(problem, stage.barrier)
+        landscape = Landscape(problem, stage.barrier, stage.small >= _ROUGH)
         fit, idle = reweight(landscape, bundle, np.ones(len(bundle))), 0
         while idle < stage.patience:
             before = fit.energy
@@ -57,18 +66,44 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
             fit = merged(landscape, slider.slide(landscape, fit, enough, stage.slides, lowest))
             idle = 0 if before - fit.energy > stage.small * before else idle + 1
             curves = fit.bundle.curves()
-            yield curves, fit.energy if problem.max_speed is None else problem.energy(curves)
+            exact = problem.max_speed is None and not landscape.rough
+            yield curves, fit.energy if exact else problem.energy(curves)
         bundle = fit.bundle
+    if (blur := _blur(landscape)) > 1:
+        notices.warning(
+            f"the search grid is {blur:.2g} times too coarse for this operator, so sources may be missing: "
+            "use fewer frames at a time (data.frames)"
+            + ("" if problem.operator._has_fast_grids else ", or give the operator an `adjoint_on_grid`")
+        )
+        return "stalled"
     return "converged" if lowest > _UNFINISHED else "stalled"
+
+
+def is_dear(problem: Problem) -> bool:
+    """Say whether even the first search takes a large grid."""
+    spacing = _OPENING.search.fineness.spacing(Landscape(problem))
+    return spacing < size_for(problem.operator, problem.frames, _DEAR)
+
+
+def _blur(landscape: Landscape) -> float:
+    """Return by how much the limit on nodes widens the grid beyond what the operator needs."""
+    problem, widest = landscape.problem, _STAGES[-1].search.fineness.widest
+    return finest_size(problem.operator, problem.frames) / (widest * landscape.feature_size)
 
 
 def _stages(problem: Problem, effort: int) -> list[_Stage]:
     last = _STAGES[-1]
     if effort:
-        search = replace(
-            last.search, fineness=last.search.fineness + effort, error=last.search.error / 3**effort
+        fine = last.search.fineness
+        fine = Fineness(
+            1 / (1 / fine.size + effort), fine.error / 3**effort, 2 * fine.nodes, fine.widest, 2**25
         )
-        last = replace(last, search=search, slides=2 * last.slides, small=last.small / 100**effort)
+        last = replace(
+            last,
+            search=replace(last.search, fineness=fine),
+            slides=2 * last.slides,
+            small=last.small / 100**effort,
+        )
     stages = [*(() if effort else _STAGES[:-1]), last]
     if problem.max_speed is None:
         return stages

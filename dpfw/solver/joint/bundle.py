@@ -12,6 +12,7 @@ from dpfw.model.problem import Problem
 from dpfw.solver.joint import kernels
 from dpfw.solver.speed_limit import clip_steps
 
+_MANY_SAMPLES = 128  # in a frame, from which single precision pays
 PINNED = 1e15  # a damping that holds an unknown still
 
 
@@ -65,13 +66,16 @@ class Landscape:
 
     Attributes:
         barrier: the barrier's height over the price of mass. It costs about that share of the energy.
+        rough: whether predictions may be in single precision.
+        room: memory that is used again and again.
         terms: (4, step) the rows Δ, κ, the longest step and the barrier's factor.
     """
 
-    def __init__(self, problem: Problem, barrier: float = 0.0) -> None:
+    def __init__(self, problem: Problem, barrier: float = 0.0, rough: bool = False) -> None:
         penalty, intervals = problem.penalty, problem.intervals
         assert isinstance(penalty, Transport)
         self.problem, self.penalty, self.barrier = problem, penalty, barrier
+        self.rough, self.room = rough and problem.data[0].size >= _MANY_SAMPLES, dict[int, np.ndarray]()
         self.alpha, self.beta = penalty.alpha, penalty.beta
         self.balanced = penalty.balanced
         self.lower, self.upper = problem.operator._box
@@ -164,15 +168,3 @@ class Landscape:
         if self.problem.max_speed is None:
             return positions
         return np.ascontiguousarray(clip_steps(positions.swapaxes(0, 1), reach).swapaxes(0, 1))
-
-    def whitened(self, columns: np.ndarray, prediction: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return real R and a number s with s R Rᵀ = Re C F'' C*.
-
-        C is (part, column, sample), and its parts divide the data between them.
-        """
-        stiffness = self.problem.stiffness(prediction)
-        if isinstance(stiffness, np.ndarray):
-            columns, stiffness = columns * np.sqrt(stiffness).reshape(len(columns), 1, -1), 1.0
-        return np.ascontiguousarray(columns).view(columns.real.dtype).astype(
-            np.float64, copy=False
-        ), stiffness

@@ -1,57 +1,99 @@
 """Many paths of low linearised energy, from one pair of traversals over a randomly shifted grid."""
 
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from dpfw.core.stopping import Check
 from dpfw.core.threads import parallel_map
+from dpfw.model.penalties import BenamouBrenier, Transport, WassersteinFisherRao
 from dpfw.solver.joint.bundle import Landscape
 from dpfw.solver.oracles import grid
+from dpfw.solver.oracles.field import Field, Grid, finest_size, lowest_fields, size_for
 
-_MOST_NODES = 2**25  # over all frames; three float32 arrays of this size are held at once
-_MOST_ALONG_AXIS = 2**16  # a traversal's scratch grows with the square of this
 _THREADED_NODES = 2**20  # below this, starting a thread costs more than it saves
 _SEED_FRAMES = 12
+# For an opening, in units of the best gain of one frame:
+_MEMORY = 10.0  # at which a path's past stops counting, or all paths would hop to the brightest source
+_STRIDE = 0.15  # the cost of a step at the speed at which moving costs as much as the mass
+_FAINTEST = 0.3  # seed
 
 
-def grid_spacing(landscape: Landscape, fineness: float, error: float) -> float:
-    """Return a grid spacing with `fineness` nodes per feature of the operator, and per longest step.
+@dataclass(frozen=True)
+class Fineness:
+    """How fine a grid to search. Lengths are in the operator's feature sizes.
 
-    Rounding a path to it adds about `error` times the price of mass to its kinetic energy, or less.
+    Attributes:
+        size: the spacing, which is also at most that share of the longest step.
+        error: rounding a path adds at most about this times the price of mass to its kinetic energy.
+        nodes: over all frames. A grid that would have more is widened, but not beyond `widest`.
+        cells: the most in the graph. The lowest node of each stands for it.
     """
-    problem = landscape.problem
-    kinetic = landscape.beta * problem.dim * np.sum(1 / problem.intervals) / 12
-    smallest = min(landscape.feature_size, float(problem.reach.mean()))
-    return min(smallest / fineness, float(np.sqrt(error * landscape.rent.sum() / kinetic)))
+
+    size: float
+    error: float
+    nodes: float
+    widest: float
+    cells: float
+
+    def spacing(self, landscape: Landscape) -> float:
+        problem, feature = landscape.problem, landscape.feature_size
+        kinetic = landscape.beta * problem.dim * np.sum(1 / problem.intervals) / 12
+        smallest = min(feature, float(problem.reach.mean()))
+        wanted = min(smallest * self.size, float(np.sqrt(self.error * landscape.rent.sum() / kinetic)))
+        affordable = size_for(problem.operator, problem.frames, self.nodes)
+        return max(
+            wanted, min(affordable, self.widest * feature), finest_size(problem.operator, problem.frames)
+        )
 
 
 def grid_paths(
-    landscape: Landscape, dual: np.ndarray, size: float, shift: float, most: int, rng: np.random.Generator
+    landscape: Landscape,
+    dual: np.ndarray,
+    fineness: Fineness,
+    shift: float | None,
+    most: int,
+    rng: np.random.Generator,
+    check: Check,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return up to `most` paths (time, path, axis) for each sign, and their signs (path,).
 
     Args:
-        size: the grid's spacing; it is widened if that would take too many nodes.
-        shift: a guess at the lowest linearised energy per unit of α ∫h dt, at most 0.
+        shift: a guess at the lowest linearised energy per unit of α ∫h dt, at most 0. With None the paths
+            are not the lowest, but an opening: one along each of the brighter sources.
     """
-    problem = landscape.problem
-    axes, spacing = _shifted_axes(landscape, size, rng)
-    starts = _layer_starts(landscape, float(spacing.min()), rng)
-    eta = problem.operator._adjoint_on_grids(dual, axes)
-    rent, times = landscape.rent, problem.time
-    if len(starts) < problem.frames:
-        eta, rent = np.add.reduceat(eta, starts), np.add.reduceat(rent, starts)
-        times = np.add.reduceat(times, starts) / np.diff(starts, append=problem.frames)
+    problem, width = landscape.problem, landscape.upper - landscape.lower
+    counts, offsets = 8 * np.ceil(width / fineness.spacing(landscape) / 8), rng.random(problem.dim)
+    starts = _layer_starts(landscape, float((width / counts).min()), rng)
+    nodes = Grid.over(problem.operator, counts, fineness.cells / len(starts), offsets)
+    (fields,) = lowest_fields(problem.operator, dual, nodes, [starts], problem.signs, check)
+    rent = np.add.reduceat(landscape.rent, starts)
+    times = np.add.reduceat(problem.time, starts) / np.diff(starts, append=problem.frames)
     # In units of the price of unit mass, so that float32 is safe at any scale of the data.
-    unit, intervals = float(rent.sum()), np.diff(times)
+    unit, intervals, spacing = float(rent.sum()), np.diff(times), nodes.spacing
     reach = None
     if problem.max_speed is not None:
         # The nodes within a ball fall short of its surface, by more in some directions than in others.
         reach = np.maximum(problem.max_speed * intervals + rng.uniform(0, 0.5) * spacing.min(), spacing.max())
-    steps = grid.Steps.build(landscape.penalty_in(unit), intervals, spacing, eta.shape[1:], reach)
-    found = [_trace(eta, sign / unit, rent / unit, steps, shift, most, rng) for sign in problem.signs]
-    nodes = np.unravel_index(np.concatenate(found).T, eta.shape[1:])[::-1]
-    positions = np.stack([axis[node] for axis, node in zip(axes, nodes, strict=True)], axis=-1)
+    stride = _natural_speed(landscape) * float(np.median(intervals))
+    if shift is None:
+        pace = BenamouBrenier(
+            0.0, 2 * _STRIDE * float(np.median(intervals)) / max(stride, spacing.max()) ** 2
+        )
+        steps = grid.Steps.build(pace, intervals, spacing, nodes.shape, reach)
+        found = [_opening(field, rent, steps, most) for field in fields]
+    else:
+        # A slow source crosses a large cell bit by bit, and so more cheaply than in one step.
+        ease = min(stride / spacing.max(), 1.0) if nodes.pooled else 1.0
+        steps = grid.Steps.build(
+            _eased(landscape.penalty_in(unit), ease), intervals, spacing, nodes.shape, reach
+        )
+        found = [
+            field.places(_trace(field.values, 1 / unit, rent / unit, steps, shift, most, rng))
+            for field in fields
+        ]
+    positions = np.concatenate(found).swapaxes(0, 1).copy()
     if len(starts) < problem.frames:
         place = np.interp(problem.time, times, np.arange(len(times)))
         before = np.minimum(place.astype(int), len(times) - 2)
@@ -60,21 +102,36 @@ def grid_paths(
     return positions, np.repeat(problem.signs, [len(paths) for paths in found])
 
 
-def _shifted_axes(
-    landscape: Landscape, size: float, rng: np.random.Generator
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the coordinates on each axis, and their spacing (axis,)."""
-    width = landscape.upper - landscape.lower
-    while (counts := 8 * np.ceil(width / size / 8)).max() > 8:
-        if counts.prod() * landscape.problem.frames <= _MOST_NODES and counts.max() <= _MOST_ALONG_AXIS:
-            break
-        size *= 1.1
-    spacing = width / counts
-    axes = [
-        lower + step * (np.arange(count) + rng.random())
-        for lower, step, count in zip(landscape.lower, spacing, counts, strict=True)
-    ]
-    return axes, spacing
+def _natural_speed(landscape: Landscape) -> float:
+    """Return the speed at which moving costs as much as the mass itself, or the limit if that is less."""
+    return min(float(np.sqrt(2 * landscape.alpha / landscape.beta)), landscape.problem.max_speed or np.inf)
+
+
+def _eased(penalty: Transport, factor: float) -> Transport:
+    """Return the penalty with motion so many times as dear, and changes of mass as they were."""
+    if isinstance(penalty, WassersteinFisherRao):
+        penalty = replace(penalty, delta=penalty.delta / factor**0.5)
+    return replace(penalty, beta=penalty.beta * factor)
+
+
+def _opening(field: Field, rent: np.ndarray, steps: grid.Steps, most: int) -> np.ndarray:
+    """Return paths (path, layer, axis) that keep to one source each, however bright its neighbours are."""
+    costs = field.values + rent.astype(np.float32).reshape(-1, *[1] * (field.values.ndim - 1))
+    peaks = -costs.reshape(len(costs), -1).min(axis=1)
+    costs /= np.float32(max(np.quantile(peaks, 0.75), rent.mean()))
+    steps = replace(steps, kappa=np.full(len(costs) - 1, -_MEMORY))
+    run = parallel_map if costs.size >= _THREADED_NODES else map
+    (forward, _), (backward, _) = run(partial(grid.traverse, costs, steps), (False, True))
+    layers = np.unique(np.linspace(0, len(costs) - 1, 2 * _SEED_FRAMES // 3 + 2).astype(int)[1:-1])
+    scores = forward[layers] + backward[layers] - costs[layers]
+    bright = costs[layers] <= max(-_FAINTEST, 0.7 * costs[layers].min())
+    seeds = np.flatnonzero(grid.local_minima(scores) & bright)
+    # The sidelobe of a bright source has a fine score, from the frames before and after. It has no height.
+    seeds = seeds[np.argsort((costs[layers] * np.abs(scores)).ravel()[seeds], kind="stable")[: 50 * most]]
+    layer, node = np.divmod(seeds, scores[0].size)
+    cells = grid.trace(forward, backward, steps, np.stack([layers[layer], node], axis=1), 3 * most)
+    shared = (cells[:, None] == cells).mean(axis=2)
+    return field.places(cells[~np.tril(shared > 0.5, -1).any(axis=1)][:most])
 
 
 def _layer_starts(landscape: Landscape, spacing: float, rng: np.random.Generator) -> np.ndarray:
@@ -84,9 +141,7 @@ def _layer_starts(landscape: Landscape, spacing: float, rng: np.random.Generator
     Such frames share a layer.
     """
     problem = landscape.problem
-    # Moving at this speed costs as much as the mass itself.
-    speed = min(np.sqrt(2 * landscape.alpha / landscape.beta), problem.max_speed or np.inf)
-    layer = np.floor((problem.time - problem.time[0]) * speed / spacing + rng.random())
+    layer = np.floor((problem.time - problem.time[0]) * _natural_speed(landscape) / spacing + rng.random())
     starts = np.flatnonzero(np.diff(layer, prepend=-1))
     if 2 * len(starts) > problem.frames or problem.frames < 2 * _SEED_FRAMES:
         return np.arange(problem.frames)

@@ -86,16 +86,9 @@ def solve(factors: np.ndarray, vector: np.ndarray) -> None:
     _solve(factors, vector)
 
 
-def packed(rows: np.ndarray) -> np.ndarray:
-    """Return real rows (time, row, sample) as float32, padded with zeros to whole vectors."""
-    out = np.zeros((*rows.shape[:2], -(-rows.shape[2] // LANES) * LANES), np.float32)
-    out[..., : rows.shape[2]] = rows
-    return out
-
-
 @bare_kernel
 def add_overlaps(jets: np.ndarray, scale: np.ndarray, band: np.ndarray) -> None:
-    """Add each point's own part of J Jᵀ, where J is `packed` jets (time, curve · p, ...) times `scale`."""
+    """Add each point's own part of J Jᵀ, where J is float32 jets (time, curve · p, ...) times `scale`."""
     frames, rows, samples = jets.shape
     curves = band.shape[2]
     p = rows // curves

@@ -12,13 +12,13 @@ _RIDGE = 1e-11  # duplicate curves make the Gram matrix singular
 
 
 def nonnegative_step(
-    hessian: np.ndarray, gradient: np.ndarray, start: np.ndarray, energy: float
+    hessian: np.ndarray, gradient: np.ndarray, start: np.ndarray, energy: float, ridge: float = _RIDGE
 ) -> np.ndarray:
     """Return the w ≥ 0 that minimises the energy's quadratic model about `start`."""
     weights, count = start.copy(), len(start)
     # A curve that the operator barely sees has a price and no curvature. With this much it still
     # dies, but does not swamp the others' digits.
-    diagonal = np.maximum(hessian.diagonal() * (1 + _RIDGE), np.maximum(gradient, 0) ** 2 / (1e4 * energy))
+    diagonal = np.maximum(hessian.diagonal() * (1 + ridge), np.maximum(gradient, 0) ** 2 / (1e4 * energy))
     model = hessian.copy()
     model.flat[:: count + 1] = diagonal + 1e-300
     factor, spare = np.empty((count, count)), np.empty((2, count))

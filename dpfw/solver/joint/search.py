@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfw.solver.joint.bundle import Bundle, Landscape
-from dpfw.solver.joint.grid_paths import grid_paths, grid_spacing
+from dpfw.solver.joint.grid_paths import Fineness, grid_paths
 from dpfw.solver.joint.polish import polish
 from dpfw.solver.joint.weights import Fit
 
 _NEGATIVE = -1e-7  # of the price of mass
+_DEAR_PATHS, _MOST_SPLICES = 120, 300
 _SAME = 0.02  # candidates that are this close would slide to the same place
 
 
@@ -19,37 +20,46 @@ class Effort:
     """How hard to search.
 
     Attributes:
-        fineness, error: set the grid; see `grid_spacing`.
         paths, splices: the most candidates of each origin.
         polishes: the most Newton steps for each candidate.
+        opening: whether to look for one path along each bright source, and not for the lowest.
     """
 
-    fineness: float
-    error: float
+    fineness: Fineness
     paths: int
     splices: int
     polishes: int
+    opening: bool = False
 
 
 class Search:
     """Finds curves to insert, remembering how negative the last ones were."""
 
-    def __init__(self, rng: np.random.Generator, check: Callable[[], None]) -> None:
+    def __init__(self, rng: np.random.Generator, check: Callable[[], None], dear: bool) -> None:
         self.rng, self.check, self.shift = rng, check, -1.0
+        self.least_paths = _DEAR_PATHS * dear
 
     def negative_curves(self, landscape: Landscape, fit: Fit, effort: Effort) -> tuple[Bundle, float]:
         """Return distinct negative curves, and the lowest linearised energy per unit of α ∫h dt."""
         dual = landscape.problem.dual(fit.prediction)
-        spacing = grid_spacing(landscape, effort.fineness, effort.error)
-        positions, signs = grid_paths(landscape, dual, spacing, self.shift, effort.paths, self.rng)
+        shift = None if effort.opening else self.shift
+        # With many curves there is as much more to find. Where a search is dear, it should bring more still.
+        count = len(fit.bundle)
+        paths, splices = (
+            max(effort.paths, count, self.least_paths),
+            max(effort.splices, min(3 * count, _MOST_SPLICES)),
+        )
+        positions, signs = grid_paths(landscape, dual, effort.fineness, shift, paths, self.rng, self.check)
         self.check()
         if len(fit.bundle) > 1:
-            spliced, spliced_signs = _splices(landscape, fit.bundle, effort.splices, self.rng)
+            spliced, spliced_signs = _splices(landscape, fit.bundle, splices, self.rng)
             positions, signs = np.concatenate([positions, spliced], axis=1), np.append(signs, spliced_signs)
+        if not len(signs):
+            return fit.bundle.select(np.zeros(0, np.int64)), 0.0
         if landscape.problem.max_speed is not None:
             positions = self._approach_limit(landscape, dual, positions, signs)
         found, values = polish(landscape, dual, positions, signs, effort.polishes, self.check)
-        lowest = min(float(values.min()), 0.0)
+        lowest = float(values.min(initial=0))
         self.shift = 0.7 * lowest - 0.01
         found = found.select(np.argsort(values, kind="stable")[: np.count_nonzero(values < _NEGATIVE)])
         return found.select(np.unique(landscape.twins(found, _SAME))), lowest

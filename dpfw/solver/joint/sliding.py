@@ -12,6 +12,7 @@ import numpy as np
 from dpfw.core.jit import fixed
 from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
+from dpfw.solver.joint.columns import single_jets, stiffness_roots
 from dpfw.solver.joint.weights import Fit, reweight
 
 
@@ -21,13 +22,14 @@ class NewtonSystem:
     def __init__(self, landscape: Landscape, fit: Fit, exact: bool) -> None:
         problem, bundle = landscape.problem, fit.bundle
         self.landscape, self.fit = landscape, fit
-        self.shape = frames, parts, curves = problem.frames, 1 + problem.dim, len(bundle)
+        self.shape = _, parts, curves = problem.frames, 1 + problem.dim, len(bundle)
         field = problem.operator._adjoint(problem.dual(fit.prediction), bundle.positions, 2)
         motion = landscape.motion(bundle.positions)
         self.gradient, self.band = landscape.linearised(bundle, field, motion, parts, exact)
-        jets = problem.operator._jets(bundle.positions).reshape(frames, curves * parts, -1)
-        rows, stiffness = landscape.whitened(jets, fit.prediction)
-        self.jets = linear.packed(rows)
+        self.jets = single_jets(landscape, bundle.positions, parts)
+        roots, stiffness = stiffness_roots(problem.stiffness(fit.prediction), problem.data)
+        if roots is not None:
+            self.jets[..., : roots.shape[2]] *= roots
         scale, metric = np.empty(self.shape), np.empty(self.shape)
         lever = np.sqrt(stiffness) * bundle.signs * bundle.roots
         scale[:, 0], scale[:, 1:] = 2 * lever, (lever * bundle.roots)[:, None]

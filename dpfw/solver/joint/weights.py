@@ -6,6 +6,7 @@ import numpy as np
 
 from dpfw.model.fidelities import Quadratic
 from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint.columns import Columns, RoughColumns
 from dpfw.solver.joint.nonnegative import nonnegative_step
 
 _SAME = 0.01  # in feature sizes
@@ -30,26 +31,22 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
     if not count:
         nothing = np.zeros_like(problem.data)
         return Fit(bundle, nothing, problem.misfit(nothing), np.zeros((0, 0)))
-    responses = problem.operator._responses(bundle.positions).astype(problem.data.dtype, copy=False)
-    parts = np.ascontiguousarray(responses).view(responses.real.dtype)
-    real = np.multiply(
-        parts.swapaxes(0, 1), bundle.masses.T[..., None], order="C", dtype=parts.dtype
-    ).reshape(count, -1)
-    columns, prices = real.view(responses.dtype), landscape.prices(bundle)
+    columns, prices = (
+        (RoughColumns if landscape.rough else Columns)(landscape, bundle),
+        landscape.prices(bundle),
+    )
 
     def at(weights: np.ndarray) -> tuple[np.ndarray, float]:
-        prediction = (weights @ real).view(columns.dtype).reshape(problem.data.shape)
+        prediction = columns.prediction(weights)
         return prediction, problem.misfit(prediction) + float(prices @ weights)
 
     prediction, energy = at(weights)
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
-        gradient = (
-            real @ problem.dual(prediction).astype(columns.dtype, copy=False).ravel().view(real.dtype)
-            + prices
+        gradient, gram = (
+            columns.overlaps(problem.dual(prediction)) + prices,
+            columns.gram(problem.stiffness(prediction)),
         )
-        (rows,), stiffness = landscape.whitened(columns[None], prediction)
-        gram = stiffness * (rows @ rows.T)
-        proposal = nonnegative_step(gram, gradient, weights, energy)
+        proposal = nonnegative_step(gram, gradient, weights, energy, columns.ridge)
         for _ in range(20):
             trial_prediction, trial = at(proposal)
             if trial <= energy * (1 + 1e-14):
@@ -58,7 +55,7 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
         else:
             break
         gain, weights, prediction, energy = energy - trial, proposal, trial_prediction, trial
-        if gain < 1e-10 * energy:
+        if gain < 10 * columns.ridge * energy:
             break
     bundle, gram = (
         Bundle(bundle.positions, bundle.roots * np.sqrt(weights), bundle.signs),

@@ -40,7 +40,7 @@ def eta_on(problem: Problem, dual: np.ndarray, mesh: Mesh, check: Check) -> np.n
     eta = np.empty(mesh.points.shape[:2])
     for frame in range(problem.frames):
         check()
-        eta[frame] = problem.operator._adjoint_on_grid(frame, dual, mesh.axes).ravel()
+        eta[frame] = problem.operator.adjoint_on_grid(frame, dual[frame], mesh.axes).ravel()
     return eta
 
 

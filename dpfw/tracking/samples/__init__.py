@@ -7,7 +7,7 @@ import numpy as np
 from dpfw.core.curves import Curves
 from dpfw.core.stopping import Check, Stopped
 from dpfw.core.tracks import DOUBT, Tracks, error_details
-from dpfw.estimation.paths import Path, grid_axes
+from dpfw.estimation.paths import Path, search_grid
 from dpfw.estimation.residual import Residual
 from dpfw.model.problem import Problem
 from dpfw.tracking.prior import darkness
@@ -39,7 +39,7 @@ def find_tracks(problem: Problem, curves: Curves, check: Check, report: Callable
     figures = diagnostics.residual_figures(residual) | {
         "noise": residual.noise(),
         "unresolved": diagnostics.unresolved_share(explanation),
-        "grid_coarsening": grid_axes(residual)[1],
+        "grid_coarsening": search_grid(residual)[1],
         "unfinished": float(not finished),
     }
     return Tracks(

@@ -9,7 +9,7 @@ from dpfw.core.stopping import Check
 from dpfw.estimation.residual import Residual
 from dpfw.model.fidelities import Quadratic
 from dpfw.tracking.samples.posterior import fit
-from dpfw.tracking.samples.source import Source, shared_frames
+from dpfw.tracking.samples.source import Source
 
 NEAR = 3.0  # resolutions within which two sources disturb each other's fit
 _FEW_SAMPLES = 25  # in a frame, for each coordinate: with fewer, all sources disturb each other
@@ -25,22 +25,35 @@ class Explanation:
         self.residual, self.check = residual, check
         self.sources: list[Source] = []
         self._evidence: dict[frozenset[Source], float] = {}  # of groups, while nothing changes
+        self._places: np.ndarray | None = None  # (source, time, axis), likewise
         self.entangled = residual.count / len(residual.values) < _FEW_SAMPLES * (residual.problem.dim + 1)
 
     def distances(self, offsets: np.ndarray) -> np.ndarray:
         """Return the lengths of offsets (..., axis), in resolutions."""
-        return np.sqrt(np.square(offsets / self.residual.resolution).sum(axis=-1))
+        return np.sqrt(np.square(offsets) @ self.residual.resolution**-2)
 
-    def closest_approach(self, one: Source, other: Source) -> float:
-        frames = shared_frames(one, other)
-        return float(self.distances((one.at(frames) - other.at(frames))[:, :-1]).min(initial=np.inf))
+    def approaches(self, source: Source, margin: int = 0) -> np.ndarray:
+        """Return (source,) how near each comes to this one, which rests for `margin` frames beyond its ends."""
+        if self._places is None:
+            self._places = np.full(
+                (len(self.sources), len(self.residual.live), len(self.residual.resolution)), np.inf
+            )
+            for places, each in zip(self._places, self.sources, strict=True):
+                places[each.frames] = each.positions
+        first, stop = max(source.first - margin, 0), min(source.stop + margin, len(self.residual.live))
+        offsets = self._places[:, first:stop] - source.at(np.arange(first, stop))[:, :-1]
+        return self.distances(offsets).min(axis=1)
+
+    def near(self, source: Source, distance: float, margin: int = 0) -> list[Source]:
+        """Return the sources whose `approaches` are within this distance."""
+        return [self.sources[index] for index in np.flatnonzero(self.approaches(source, margin) < distance)]
 
     def neighbours(self, sources: Sequence[Source]) -> list[Source]:
         """Return the few others that must be fitted again when these change, the nearest first."""
-        others = [other for other in self.sources if other not in sources]
-        distances = [min(self.closest_approach(each, other) for each in sources) for other in others]
-        nearest = np.argsort(distances, kind="stable")[:_MOST_NEIGHBOURS]
-        return [others[index] for index in nearest if self._disturb(distances[index])]
+        distances = np.min([self.approaches(each) for each in sources], axis=0)
+        order = np.argsort(distances, kind="stable")[: _MOST_NEIGHBOURS + len(sources)]
+        nearest = [self.sources[index] for index in order if self._disturb(distances[index])]
+        return [other for other in nearest if other not in sources][:_MOST_NEIGHBOURS]
 
     def _disturb(self, distance: float) -> bool:
         return distance < (np.inf if self.entangled else NEAR)
@@ -60,7 +73,7 @@ class Explanation:
 
     def _replace(self, old: Sequence[Source], new: Sequence[Source], unexplained: np.ndarray) -> None:
         self.residual.values = self._draw(unexplained, new, -1.0)
-        self._evidence.clear()
+        self._evidence, self._places = {}, None
         self.sources = [*(source for source in self.sources if source not in old), *new]
 
     def attempt(
@@ -79,6 +92,7 @@ class Explanation:
         accepted = after.evidence > before + _WORTHWHILE
         if accepted:
             self._replace([*old, *beside], after.sources, unexplained)
+            self._evidence[frozenset(after.sources)] = after.evidence
         return accepted, after.evidence - before, after.sources[: len(new)]
 
     def settle(self) -> None:
@@ -108,9 +122,9 @@ class Explanation:
         """Partition the sources into small groups, keeping together those that pass closest."""
         sources = self.sources
         pairs = [
-            (self.closest_approach(sources[i], sources[k]), i, k)
-            for i in range(len(sources))
-            for k in range(i)
+            (distance, i, k)
+            for i, each in enumerate(sources)
+            for k, distance in enumerate(self.approaches(each)[:i].tolist())
         ]
         members = [[index] for index in range(len(sources))]
         for distance, i, k in sorted(pairs):

@@ -88,15 +88,16 @@ def joins(explanation: Explanation, source: Source) -> Iterator[Move]:
         if scraps := [
             each for each in explanation.sources if source.stop <= each.first < each.stop <= tail.first
         ]:
-            scrap = min(scraps, key=lambda each: explanation.closest_approach(each, joined))
+            apart = dict(zip(explanation.sources, explanation.approaches(joined), strict=True))
+            scrap = min(scraps, key=apart.__getitem__)
             yield Move("join", (source, tail, scrap), (joined,))
 
 
 def merges(explanation: Explanation, source: Source) -> Iterator[Move]:
     """Replace two sources that stay together by one."""
-    for other in explanation.sources:
-        frames = shared_frames(source, other)
-        if other.name < source.name and other.sign == source.sign and len(frames):
+    for other in explanation.near(source, NEAR):
+        if other.name < source.name and other.sign == source.sign:
+            frames = shared_frames(source, other)
             offsets = (source.at(frames) - other.at(frames))[:, :-1]
             errors = np.hypot(source.errors_at(frames), other.errors_at(frames))[:, :-1]
             distinct = np.linalg.norm(offsets / errors, axis=1) > _PLAIN
@@ -230,7 +231,7 @@ def _followed(explanation: Explanation, source: Source, frames: np.ndarray) -> n
 
 def exchanges(explanation: Explanation, source: Source) -> Iterator[Move]:
     """Let two sources that pass close by each take the other's way out."""
-    for other in explanation.sources:
+    for other in explanation.near(source, NEAR + 8 * step_length(explanation, source) + 4, margin=1):
         if other.name >= source.name or other.sign != source.sign:
             continue
         # The first frame of the new tails. One of them may be empty, or follow an empty head.

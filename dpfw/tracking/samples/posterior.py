@@ -12,6 +12,7 @@ from dpfw.tracking.samples import banded, kernels
 from dpfw.tracking.samples.source import Source
 
 _MOST_STEPS, _LAST_STEPS = 30, 4  # with the variances free, and then with them held
+_STALE = 0.1  # resolutions that a source may move before the Hessian is computed again
 _SETTLED = 0.15  # a change in the evidence that is too small to go on for
 # A variance that the data cannot tell from 0 is held where it would take up this share of a freedom.
 _BENEFIT_OF_DOUBT = 0.15
@@ -57,6 +58,7 @@ class _Group:
             (upper - lower) ** 2 / (2 * np.pi),
         )
         self.origins[:, -1, 1] = [np.abs(each.masses).max() ** 2 + 1e-300 for each in sources]
+        self._products: tuple[np.ndarray, np.ndarray] | None = None  # of the jets, with their positions
         self.births = sum(birth_cost(each.first, each.stop, len(unexplained)) for each in sources)
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +84,12 @@ class _Group:
     def expand(self, state: np.ndarray) -> _Expansion:
         residual, inside = self.residual, self.residual.inside(state[:, :, :-1, 0])
         jets = residual.jets(inside, self.first).reshape(len(state), -1, self.target.shape[1])
-        products = jets @ jets.swapaxes(1, 2)
+        if (
+            self._products is None
+            or np.abs((inside - self._products[0]) / residual.resolution).max() > _STALE
+        ):
+            self._products = inside, jets @ jets.swapaxes(1, 2)
+        products = self._products[1]
         left, slope, gram = np.empty(jets.shape[2]), np.empty(jets.shape[:2]), np.empty_like(products)
         cost = kernels.expand(
             state,
