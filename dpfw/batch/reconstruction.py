@@ -135,7 +135,7 @@ def _with_estimates(config: Config, earlier: Config) -> Config:
 
 def _pieces(data: Dataset, config: Config) -> tuple[list[Piece], Config]:
     """Return a movie's pieces, with the config that states them. Other data has none."""
-    if data.frequencies is None and config.operator.kind in (None, *SPOT_KINDS):
+    if data.frequencies is None and not data.listed and config.operator.kind in (None, *SPOT_KINDS):
         pieces, windows = plan(data.measurements.shape, config.windows)
         return pieces, config.model_copy(update={"windows": windows})
     if any(vars(config.windows).values()):

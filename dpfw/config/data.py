@@ -60,6 +60,15 @@ class DataConfig(Section):
         "A stop of `null` is the end.",
     )
     crop: CropConfig = Field(default_factory=CropConfig.model_construct)
+    mask: str | None = Field(
+        default=None,
+        description="An image file, one for all frames or one for each. Pixels where it is 0 are left out.",
+    )
+    separation: PositiveFloat | None = Field(
+        default=None,
+        description="Lines of response as `t, x1, y1, x2, y2`: the distance between the two screens. "
+        "By default the header's `Separation=`.",
+    )
     invert: bool = Field(default=False, description="The spots are darker than the background.")
     follow_links: bool = Field(default=False, description="Follow HDF5 links to other files.")
 

@@ -20,8 +20,8 @@ class PartConfig(Section):
 class OperatorConfig(PartConfig):
     kind: str | None = Field(
         None,
-        description="`fourier`, `gaussian`, `airy` or a plug-in's name. "
-        "By default `fourier` if the data has frequencies, else `gaussian`.",
+        description="`fourier`, `gaussian`, `airy`, `lines` or a plug-in's name. "
+        "By default `fourier` if the data has frequencies, `lines` for a table of text, else `gaussian`.",
     )
     window: float = Field(
         0.0, ge=0, le=0.5, description="`fourier`: width of the taper at the unit cube's faces; 0 for none."
@@ -29,10 +29,13 @@ class OperatorConfig(PartConfig):
     sigma: PositiveFloat | None = Field(
         None,
         description="Spot width in pixels: the Gaussian's σ, or for `airy` that of the nearest Gaussian. "
-        "Estimated by default.",
+        "For `lines`, their width in the convex problem. Estimated by default.",
     )
     sigma_z: PositiveFloat | None = Field(
         None, description="Spot width along z, in slices. Estimated by default."
+    )
+    frame_time: PositiveFloat | None = Field(
+        None, description="`lines`: the duration of a frame, in the file's unit. Estimated by default."
     )
     options: dict[str, Any] = Field({}, description=_OPTIONS)
 
@@ -60,6 +63,7 @@ class PenaltyConfig(PartConfig):
     delta: PositiveFloat | None = Field(
         None, description="δ, for `wfr`: no mass moves further than πδ in one step. Estimated by default."
     )
+    exact: bool = Field(False, description="`wfr`: price each step exactly, and not α by the trapezoid rule.")
     signed: bool = Field(False, description="Allow sources of negative mass.")
     max_speed: PositiveFloat | None = Field(None, description="No curve is faster, in length per unit time.")
     phi: PositiveFloat | None = Field(
@@ -99,6 +103,6 @@ class SolverConfig(Section):
         lt=1,
         description="Stop when an iteration gains less than this share of all that the run has gained. "
         "By default 0. Where dpfw chooses α or β only to make tracks of indirect data, "
-        "0.003, or 0.03 if a search takes millions of nodes.",
+        "from 0.003 to 0.3, rising with the size of a search.",
     )
     seed: int = Field(0, ge=0, description="Seed of the solver's random numbers.")

@@ -58,7 +58,7 @@ def dump_config(config: Config, without: Sequence[str] = ()) -> str:
     values = config.model_dump(warnings=False)
     for key in without:
         section, _, name = key.rpartition(".")
-        del (values[section] if section else values)[name]
+        ((values[section] if section else values) or {}).pop(name, None)
     return to_yaml(_writable(values))
 
 

@@ -123,6 +123,22 @@ class CameraConfig(Section):
     )
 
 
+class ScannerConfig(Section):
+    shape: Literal["screens", "ring"] = Field(
+        "screens", description="Two parallel `screens` at the ends of z, or a `ring` whose axis is z."
+    )
+    size: list[PositiveFloat] = Field(
+        [400.0, 500.0, 600.0],
+        min_length=3,
+        max_length=3,
+        description="The box [x, y, z] from 0 that it encloses.",
+    )
+    sigma: NonNegativeFloat = Field(
+        2.5, description="By how much a true line misses its tracer, along one axis."
+    )
+    scatter: float = Field(0.5, ge=0, lt=1, description="The share of the lines that miss it widely.")
+
+
 class NoiseConfig(Section):
     kind: Literal["gaussian", "poisson"] = Field(
         "gaussian", description="`gaussian` (complex for Fourier samples) or `poisson` (photon counts)."
@@ -156,6 +172,9 @@ class SimulateConfig(Section):
     walks: WalksConfig | None = Field(None, description="Sources on random walks.")
     frequencies: FrequenciesConfig | None = Field(None, description="Where Fourier samples are taken.")
     movie: CameraConfig | None = Field(None, description="Make a movie in place of Fourier samples.")
+    lines: ScannerConfig | None = Field(
+        None, description="Make lines of response. A source's mass is its true lines per unit time."
+    )
     noise: NoiseConfig = Field(default_factory=NoiseConfig.model_construct)
 
     _time = field_validator("time")(_increasing)
@@ -166,6 +185,8 @@ class SimulateConfig(Section):
             raise ValueError(f"frames is {self.frames} but time has {len(self.time)} entries")
         if self.movie is not None and (self.frequencies is not None or self.phantom is not None):
             raise ValueError("a movie takes curves or walks, and neither a phantom nor frequencies")
+        if self.lines is not None and (self.movie or self.frequencies or self.phantom):
+            raise ValueError("lines take curves or walks, and no movie, phantom or frequencies")
         if self.unbalanced and self.phantom is None:
             raise ValueError("unbalanced needs a phantom")
         return self

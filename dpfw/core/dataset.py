@@ -24,6 +24,7 @@ class Dataset:
         calibration: a movie's `pixel_size`, `z_step`, `length_unit`, `frame_interval` and
             `time_unit`, where known. It is stored beside results, and changes no number.
         path: the file that this came from; None for arrays and pipes.
+        listed: `measurements` is lines (line, 7: t and both ends), and `time` is only the truth's.
     """
 
     time: np.ndarray
@@ -33,3 +34,4 @@ class Dataset:
     truth: Curves | None = None
     calibration: dict[str, float | str] = field(default_factory=dict)
     path: Path | None = None
+    listed: bool = False

@@ -4,14 +4,14 @@ A node's cost is the log-odds against a source there, and a step's is that of a 
 solver's curves, these paths may begin and end in any frame.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from dpfw.core.stopping import Check
 from dpfw.core.threads import parallel_map
-from dpfw.estimation.residual import Residual
+from dpfw.estimation.likelihood import Likelihood, Path
 from dpfw.estimation.runs import best_runs
 from dpfw.model.penalties import BenamouBrenier
 from dpfw.solver.oracles import grid
@@ -27,21 +27,7 @@ _PATHS = 32  # traced for each pace
 _PACES = ((16, 1.0), (4, 1.0), (1, 0.8), (1, 2.5), (1, 8.0))
 
 
-@dataclass(frozen=True)
-class Path:
-    """Positions (time, axis) from the frame `first` on, for a source of this sign.
-
-    Attributes:
-        toll: the log-odds that each frame must gain to pay for the freedom with which the path was chosen.
-    """
-
-    first: int
-    positions: np.ndarray
-    sign: float
-    toll: float = 0.5
-
-
-def search_grid(residual: Residual) -> tuple[Grid, float]:
+def search_grid(residual: Likelihood) -> tuple[Grid, float]:
     """Return the grid, and by what factor the limit on nodes has widened it beyond what is needed."""
     operator, frames = residual.problem.operator, residual.problem.frames
     usual = float(np.prod(residual.resolution) ** (1 / len(residual.resolution)))
@@ -52,7 +38,7 @@ def search_grid(residual: Residual) -> tuple[Grid, float]:
     return grid, max(finest_size(operator, frames) / usual / _SPACINGS[1], 1.0)
 
 
-def likely_paths(residual: Residual, check: Check) -> list[Path]:
+def likely_paths(residual: Likelihood, check: Check) -> list[Path]:
     """Return paths whose log-odds come near those that a new source needs, the best first."""
     problem = residual.problem
     if not (residual.variance and residual.sensitivity.any()):
@@ -60,7 +46,9 @@ def likely_paths(residual: Residual, check: Check) -> list[Path]:
     nodes = search_grid(residual)[0]
     # A step within one cell is free, so some paces may be the same.
     least = float((nodes.spacing / residual.resolution).max()) / 2 * nodes.pooled
-    paces = sorted({(n, max(step, least)) for n, step in _PACES if n == 1 or 2 * n <= problem.frames})
+    paces = sorted(
+        {(n, max(step, least)) for n, step in _PACES if n == 1 or 2 * n <= problem.frames * residual.additive}
+    )
     layerings = {merged: np.arange(0, problem.frames - merged // 2, merged) for merged, _ in paces}
     fields = lowest_fields(
         problem.operator, -residual.dual(), nodes, [*layerings.values()], problem.signs, check
@@ -79,7 +67,7 @@ def likely_paths(residual: Residual, check: Check) -> list[Path]:
     return [path for _, path in sorted(chain(*run(at_pace, paces)), key=lambda each: -each[0])]
 
 
-def _scores(residual: Residual, field: Field, starts: np.ndarray) -> np.ndarray:
+def _scores(residual: Likelihood, field: Field, starts: np.ndarray) -> np.ndarray:
     """Return z-scores (layer, [z,] [y,] x) from a field of the correlations' negatives."""
     # Where the operator is less sensitive the same z-score is a smaller correlation.
     shares = np.maximum(residual.sensitivity / residual.sensitivity.max(), 0.1)
@@ -91,7 +79,7 @@ def _scores(residual: Residual, field: Field, starts: np.ndarray) -> np.ndarray:
 
 
 def _paths(
-    residual: Residual, field: Field, edges: np.ndarray, sign: float, merged: int, step: float
+    residual: Likelihood, field: Field, edges: np.ndarray, sign: float, merged: int, step: float
 ) -> list[tuple[float, Path]]:
     """Return paths with their log-odds, for layers of `merged` frames and steps of `step` resolutions."""
     clock, starts, dim = np.append(0, np.cumsum(residual.intervals)), edges[:-1], residual.problem.dim

@@ -7,8 +7,7 @@ from itertools import count
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, inner_kernel
-from dpfw.estimation.paths import Path
-from dpfw.estimation.residual import Residual
+from dpfw.estimation.likelihood import Likelihood, Path
 from dpfw.estimation.runs import fill_runs
 
 _SIZES = (1.0, 3.0)  # z-scores in one frame, for which a path's stretches are looked for
@@ -16,24 +15,11 @@ _SIZES = (1.0, 3.0)  # z-scores in one frame, for which a path's stretches are l
 _SUSPICION = 10.0
 
 
-def z_scores(residual: Residual, path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Return (time,) the residual's z-score along a path, and the z-score that a unit mass would give."""
-    responses = residual.responses(path.positions[:, None], path.first)[:, 0]
-    unit = np.sqrt(np.vecdot(responses, responses) / residual.variance)
-    overlaps = np.vecdot(responses, residual.values[path.first : path.first + len(unit)])
-    return path.sign * overlaps / (residual.variance * np.where(unit > 0, unit, 1)), unit
-
-
-def log_odds(scores: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return the log-likelihood ratio of z-scores for a source that should give `expected`, against none."""
-    return expected * (scores - expected / 2)
-
-
 class Proposals:
     """A queue of paths. Taking a source out of the residual seldom makes another path worth more,
     so only the front of the queue is weighed again."""
 
-    def __init__(self, residual: Residual) -> None:
+    def __init__(self, residual: Likelihood) -> None:
         self._residual, self._order = residual, count()
         self._price = float(np.log(residual.count))
         self._heap: list[tuple[float, int, Path]] = []
@@ -63,7 +49,7 @@ class Proposals:
 
     def _best_stretch(self, path: Path) -> tuple[float, slice, float] | None:
         """Return the fall in the sum of squares, less the tolls; the frames that give it; and their mass."""
-        scores, unit = z_scores(self._residual, path)
+        scores, unit = self._residual.z_scores(path, self._residual.values)
         runs, room = np.empty((4, len(unit)), np.int64), np.zeros((3, len(unit) + 1))
         worth, start, stop, mass = _best_stretch(scores, unit, float(path.toll), self._price, runs, room)
         if worth <= self._price / 2:

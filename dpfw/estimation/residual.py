@@ -4,13 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
+from dpfw.estimation.likelihood import Likelihood, Path, log_odds
 from dpfw.model.problem import Problem
 
 _PROBES = 6  # points along each axis at which the operator is sampled
+CLEAR = 4.0  # a z-score in one frame that leaves no doubt
 _LEAST_NOISE = 1e-3  # of the data's root mean square: no model of an instrument is better than this
 
 
-class Residual:
+class Residual(Likelihood):
     """The data less the sources found so far, whitened, with complex samples as pairs of reals.
 
     The fidelity F counts as a negative log-likelihood times an unknown `variance`. Near a prediction
@@ -19,11 +21,12 @@ class Residual:
     Attributes:
         values: (time, real sample).
         weight: the samples' mean weight. Whitening evens them out, and leaves this factor to the fidelity.
-        seen: a mask of the values that have any weight, and `count` their number.
-        live: (time,) a mask of the frames that have any.
+        seen: a mask of the values that have any weight.
         variance: of the noise in `values`. Until sources are taken out, all of the data counts as noise.
         least_variance: below which the residual is taken for rounding.
     """
+
+    additive = True
 
     def __init__(self, problem: Problem, prediction: np.ndarray | None = None) -> None:
         self.problem = problem
@@ -64,27 +67,29 @@ class Residual:
         """Return whitened φ and ∂φ/∂x, (time, point, 1 + axis, real sample), inside the domain."""
         return self.whitened(self.problem.operator._jets(positions, first), first)
 
-    def inside(self, positions: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(positions, self.box[0]), self.box[1])
-
     def dual(self) -> np.ndarray:
-        """Return samples whose η is ⟨φ, values⟩, as a z-score at the most sensitive place and time."""
         data = self.problem.data
         dual = self.values.view(data.dtype) * self._roots / np.sqrt(self.variance * self.sensitivity.max())
         return dual.reshape(data.shape)
 
+    def z_scores(self, path: Path, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        responses = self.responses(path.positions[:, None], path.first)[:, 0]
+        return self._scored(responses, values[path.first : path.first + len(responses)], path.sign)
+
+    def odds_at(self, frame: int, places: np.ndarray, mass: float) -> np.ndarray:
+        scores, unit = self._scored(self.responses(places[None], frame)[0], self.values[frame], np.sign(mass))
+        expected = abs(mass) * unit
+        return log_odds(scores, np.minimum(expected, np.maximum(CLEAR, expected / 4)))
+
+    def _scored(
+        self, responses: np.ndarray, values: np.ndarray, sign: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        unit = np.sqrt(np.vecdot(responses, responses) / self.variance)
+        return sign * np.vecdot(responses, values) / (self.variance * np.where(unit > 0, unit, 1)), unit
+
     def noise(self) -> float:
         """Return the root mean square of the noise's modulus, in a sample of the mean weight."""
         return float(np.sqrt(self.variance * self.count / np.sum(self._roots**2)))
-
-    @cached_property
-    def box(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.problem.operator._box
-
-    @cached_property
-    def intervals(self) -> np.ndarray:
-        """(time − 1,) in units of the usual one."""
-        return self.problem.intervals / np.median(self.problem.intervals)
 
     @cached_property
     def _probes(self) -> np.ndarray:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from dpfw.core.curves import Curves
-from dpfw.estimation.paths import Path, likely_paths
+from dpfw.estimation.likelihood import Path
+from dpfw.estimation.paths import likely_paths
 from dpfw.estimation.prices import transport_prices
 from dpfw.estimation.proposals import Proposals
 from dpfw.estimation.residual import Residual

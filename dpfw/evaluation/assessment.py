@@ -62,12 +62,23 @@ def data_at_hand(result: Result) -> tuple[Dataset | None, str | None]:
 def truth_for(result: Result, data: Dataset | None, path: str | Path | None) -> Curves | None:
     """Return the truth in the file, or else the data's own."""
     if path is None:
+        if data is not None and data.truth is not None and data.listed:
+            return _resampled(data.truth, data.time, result.time)
         return None if data is None else data.truth
     if not isinstance(path, str | Path):
         raise InputError(f"truth must be the name of a CSV, XML or HDF5 file, not a {type(path).__name__}")
     from dpfw.io.truth import read_truth
 
     return read_truth(path, len(result.time), result.curves.dim, result.config.data)
+
+
+def _resampled(truth: Curves, time: np.ndarray, times: np.ndarray) -> Curves:
+    """Return a truth at other times, on straight lines between its own."""
+    place = np.interp(times, time, np.arange(len(time)))
+    before = np.minimum(place.astype(int), len(time) - 2)
+    values = np.concatenate([truth.dense_positions(), truth.dense_masses()[..., None]], axis=2)
+    values = values[:, before] + (place - before)[:, None] * np.diff(values, axis=1)[:, before]
+    return Curves.from_dense(values[..., :-1], np.where(np.isnan(values[..., 0]), 0, values[..., -1]))
 
 
 def _optimality(result: Result, data: Dataset | None, obstacle: str | None) -> dict[str, Any]:
@@ -138,6 +149,8 @@ def _errors(result: Result, truth: Curves) -> dict[str, Any]:
 
 def _domain_width(result: Result, truth: Curves) -> float:
     """Return 1 for the unit cube. A file does not hold a user's domain, so there take the truth's extent."""
+    if result.config.operator.kind == "lines":  # tracers may rest, so the gate is two of the lines' widths
+        return 2 * (result.config.operator.sigma or 1.0) / RELATIVE_GATE
     if result.config.operator.kind == "fourier" or not len(truth):
         return 1.0
     return float(np.ptp(truth.positions[truth.masses != 0], axis=0).max()) or 1.0

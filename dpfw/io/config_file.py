@@ -8,10 +8,24 @@ from dpfw.config.data import STREAM
 from dpfw.config.parsing import overridden_config
 from dpfw.config.schema import Config
 from dpfw.core import limits
+from dpfw.io.lines import is_table_of_lines
 from dpfw.io.sources import format_of
-from dpfw.io.text import read_text
+from dpfw.io.text import head_of, read_text
 
-_DATA_SUFFIXES = {".h5", ".hdf5", ".hdf", ".nc", ".tif", ".tiff", ".btf", ".npy", ".npz", ".mat"}
+_DATA_SUFFIXES = {
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".nc",
+    ".tif",
+    ".tiff",
+    ".btf",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".csv",
+    ".tsv",
+}
 
 
 def is_config(path: str | Path) -> bool:
@@ -25,7 +39,7 @@ def is_config(path: str | Path) -> bool:
         return False
     if not os.path.isfile(path):  # noqa: PTH113
         return True
-    return format_of(path) == "text"
+    return format_of(path) == "text" and not is_table_of_lines(head_of(path))
 
 
 def load_config(path: str | Path | None, overrides: Sequence[str] = ()) -> Config:

@@ -19,14 +19,28 @@ _CALIBRATION = ("pixel_size", "z_step", "length_unit", "frame_interval", "time_u
 
 def save(data: Dataset, path: str | Path) -> None:
     """Write a data file, atomically; "-" is standard output."""
-    with hdf5.created(path, hdf5.DATA) as file:
+    with hdf5.created(path, hdf5.DATA, 1 + data.listed) as file:
         write_group(file, data)
 
 
 def write_group(group: h5py.Group, data: Dataset) -> None:
+    time = hdf5.scale(group, "time", data.time)
+    if data.listed:
+        scales = [hdf5.scale(group, *each) for each in (("line", len(data.measurements)), ("column", 7))]
+        hdf5.add(group, "lines", scales, data=data.measurements)
+    else:
+        _write_samples(group, data, time)
+    if data.truth is not None:
+        # xarray would take an embedded truth's `curve` for that of the result around it.
+        label = "curve" if group.name == "/" else "true_curve"
+        axis = hdf5.axis_scale(group, data.truth.dim)
+        write_curves(group.create_group("truth"), data.truth, time, axis, label)
+    write_calibration(group, data.calibration)
+
+
+def _write_samples(group: h5py.Group, data: Dataset, time: h5py.Dataset) -> None:
     shape = data.measurements.shape
     names = ["sample"] if len(shape) == 2 else ["z", "y", "x"][1 - len(shape) :]
-    time = hdf5.scale(group, "time", data.time)
     scales = [
         time,
         *(hdf5.scale(group, name, int(size)) for name, size in zip(names, shape[1:], strict=True)),
@@ -40,12 +54,6 @@ def write_group(group: h5py.Group, data: Dataset) -> None:
     if data.frequencies is not None:
         axis = hdf5.axis_scale(group, data.frequencies.shape[-1])
         hdf5.add(group, "frequencies", [*scales, axis][-data.frequencies.ndim :], data=data.frequencies)
-    if data.truth is not None:
-        # xarray would take an embedded truth's `curve` for that of the result around it.
-        label = "curve" if group.name == "/" else "true_curve"
-        axis = hdf5.axis_scale(group, data.truth.dim)
-        write_curves(group.create_group("truth"), data.truth, time, axis, label)
-    write_calibration(group, data.calibration)
 
 
 def read_group(group: h5py.Group) -> Dataset:
@@ -53,12 +61,13 @@ def read_group(group: h5py.Group) -> Dataset:
     frequencies, weights = (
         hdf5.array(group, name) if name in group else None for name in ("frequencies", "weights")
     )
-    time, measurements = hdf5.array(group, "time"), hdf5.array(group, "measurements")
-    if time.shape != measurements.shape[:1]:
+    listed = "lines" in group
+    time, measurements = hdf5.array(group, "time"), hdf5.array(group, "lines" if listed else "measurements")
+    if not listed and time.shape != measurements.shape[:1]:
         raise InputError(f"the embedded data has {len(measurements)} frames, but {len(time)} times")
     truth = hdf5.member(group, "truth")
     curves = None if truth is None else read_curves(truth, len(time))
-    return Dataset(time, measurements, frequencies, weights, curves, read_calibration(group))
+    return Dataset(time, measurements, frequencies, weights, curves, read_calibration(group), listed=listed)
 
 
 def with_extras(data: Dataset, file: h5py.File, config: DataConfig) -> Dataset:

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from dpfw.config.data import DataConfig
+from dpfw.core import limits
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
-from dpfw.io import containers, data_file, hdf5
+from dpfw.io import containers, data_file, hdf5, lines
 from dpfw.io.arrays import Arrays, build_dataset
 from dpfw.io.containers import Container
 from dpfw.io.sources import Source, format_of, name_of, open_source, reading
 from dpfw.io.stored import Stored, blocks
+from dpfw.io.text import read_text
 
 _USUAL_NAMES = {
     "dataset": ("measurements",),
@@ -47,6 +49,8 @@ def _read(source: Source, config: DataConfig, lazy: bool) -> Dataset:
         raise InputError("is not an HDF5 file, and only those can be piped")
     if kind in _LISTERS:
         return build_dataset(_choose(_LISTERS[kind](source), config), config, lazy)
+    if kind == "text":
+        return lines.read_lines(read_text(source, limits.TABLE_BYTES), config)
     if kind not in ("tiff", "folder"):
         raise InputError("is not HDF5, TIFF, .npy, .npz or .mat, nor a folder of TIFF frames")
     for key in _USUAL_NAMES:
@@ -65,6 +69,13 @@ def _read_hdf5(source: Source, config: DataConfig, lazy: bool) -> Dataset:
     with hdf5.opened(source) as file:
         if hdf5.format_name(file) == hdf5.RESULT:
             raise InputError("is a dpfw result, not data")
+        if hdf5.format_name(file) == hdf5.DATA and "lines" in file:
+            data = data_file.read_group(file)
+            return replace(
+                lines.listed(lines.checked_lines(data.measurements, None), config),
+                time=data.time,
+                truth=data.truth,
+            )
         named = [name.strip("/") for key in _USUAL_NAMES if (name := getattr(config, key))]
         found = containers.list_hdf5(source, file, named, config.follow_links)
         data = build_dataset(_choose(found, config), config, lazy)

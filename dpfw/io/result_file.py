@@ -2,7 +2,6 @@
 
 import math
 import os
-from operator import attrgetter
 from pathlib import Path
 
 import h5py
@@ -24,7 +23,16 @@ from dpfw.io.track_arrays import read_tracks, write_tracks
 
 EMBEDDED_BYTES = 32 * 2**20
 UNFINISHED = ("running", "interrupted", "terminated")  # the stop reasons that no setting asked for
-_LATER_KEYS = ("tracks", "solver.min_gain", "movie.background_time")
+_LATER_KEYS = (
+    "tracks",
+    "solver.min_gain",
+    "movie.background_time",
+    "operator.frame_time",
+    "penalty.exact",
+    "data.mask",
+    "data.separation",
+    "simulate.lines",
+)
 _HISTORY = ("energy", "seconds", "curves")
 
 
@@ -54,7 +62,9 @@ def save(result: Record, path: str | Path) -> None:
 
 
 def _is_set(config: Config, key: str) -> bool:
-    return attrgetter(key)(config) is not None
+    section, _, name = key.rpartition(".")
+    holder = getattr(config, section) if section else config
+    return holder is not None and getattr(holder, name) != type(holder).model_fields[name].default
 
 
 def _write_data(file: h5py.File, result: Record, path: Path) -> None:

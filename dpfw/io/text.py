@@ -39,10 +39,23 @@ def read_text(source: Source, limit: int) -> str:
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def _decode(raw: bytes, name: str) -> str:
+def head_of(path: Path) -> str:
+    """Return the first lines of a text file, well enough decoded to tell what it is."""
+    with reading(path), path.open("rb") as stream:
+        raw = stream.read(2**16)
+    return "\n".join(raw.decode(_encoding(raw) or "utf-8", "replace").lstrip("\ufeff").splitlines())
+
+
+def _encoding(raw: bytes) -> str | None:
+    """Return the encoding that the first bytes betray, if any."""
     encoding = next((encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def _decode(raw: bytes, name: str) -> str:
+    encoding = _encoding(raw)
     try:
         return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -65,12 +78,12 @@ def _decode_line(raw: bytes) -> str:
 def possible_headers(text: str) -> Iterator[tuple[str, int, list[str], Rows]]:
     """Yield the delimiter, line and cells of each row that could head a table, and the rows below it."""
     for delimiter in ",;\t| ":
-        rows = _rows(text, delimiter)
+        rows = rows_of(text, delimiter)
         for line, cells in islice(rows, _MOST_TITLE_LINES):
             yield delimiter, line, cells, rows
 
 
-def _rows(text: str, delimiter: str) -> Rows:
+def rows_of(text: str, delimiter: str) -> Rows:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:

@@ -105,9 +105,14 @@ def _check_unit(name: str, unit: str, line: int) -> None:
         raise InputError(f"line {line}: {name} is in {unit}, but a truth should be in pixels and frames")
 
 
+def column_name(cell: str) -> str:
+    """Return a column's title in lower case, without its unit and punctuation."""
+    return re.sub(r"[\W_]", "", re.sub(_UNIT, "", cell).lower())
+
+
 def _header(cells: list[str], line: int) -> dict[str, int] | None:
     """Return the index of each known column, or None if this row is not the header."""
-    names = [re.sub(r"[\W_]", "", re.sub(_UNIT, "", cell).lower()) for cell in cells]
+    names = list(map(column_name, cells))
     found = {
         column: names.index(name)
         for column, spellings in _COLUMNS.items()

@@ -150,3 +150,32 @@ class Poisson(Fidelity):
 
     def _information(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
         return self.weights / np.maximum(prediction + self.background, self.background)
+
+
+class ListMode(Fidelity):
+    """Poisson's for a list of events: the total mass, less Σ log(prediction + background) over the events.
+
+    The data is 1 for an event, and 0 for the sample that measures a frame's total mass. No event's prediction
+    exceeds that, and a constant makes the least value that this allows 0.
+    """
+
+    def __init__(self, data: np.ndarray, background: float) -> None:
+        counts = data.sum(axis=1)
+        best = np.maximum(counts, background)
+        self.background, self._least = background, float(np.sum(best - background - counts * np.log(best)))
+
+    def value(self, prediction: np.ndarray, data: np.ndarray) -> float:
+        return (
+            float(np.where(data > 0, -np.log(prediction + self.background), prediction).sum()) - self._least
+        )
+
+    def gradient(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray:
+        return np.where(data > 0, -1 / (prediction + self.background), 1.0)
+
+    def _stiffness(self, prediction: np.ndarray, data: np.ndarray) -> np.ndarray | float:
+        return data / (prediction + self.background) ** 2
+
+    def _dual_value(self, prediction: np.ndarray, data: np.ndarray, theta: float) -> float:
+        # The conjugate is taken over the predictions ≥ 0, where that of the total mass is 0.
+        pulls = theta / (prediction[data > 0] + self.background)
+        return float(np.sum(1 + np.log(pulls) - self.background * pulls)) - self._least

@@ -33,6 +33,11 @@ def announce_outcome(result: Record) -> None:
         return
     if "noise" in tracks.figures:
         notices.info(f"estimated noise: {tracks.figures['noise']:.4g} in one sample")
+    if "scatter" in tracks.figures and len(tracks):
+        width, scatter = tracks.figures["line_width"], tracks.figures["scatter"]
+        notices.info(
+            f"true lines miss their tracer by {width:.3g}, and {scatter:.0%} of all lines are scatter"
+        )
     for check, passed in verdicts(tracks.figures):
         if not passed:
             notices.warning(f"{check.trouble}: {check.advice}")
@@ -47,6 +52,6 @@ def announce_outcome(result: Record) -> None:
         hint = "dark spots need data.invert=true, and faint ones a higher movie.sensitivity"
         if not result.config.is_movie:
             hint = "nothing stands out from the noise" + "; negative sources need penalty.signed" * (
-                not result.config.penalty.signed
+                not result.config.penalty.signed and result.config.operator.kind != "lines"
             )
         notices.info(f"found no tracks: {hint}")

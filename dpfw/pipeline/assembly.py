@@ -39,7 +39,17 @@ class Model(Protocol):
 def assemble(data: Dataset, config: Config) -> Model:
     """Pose the problem, estimating whatever the config leaves open."""
     if config.operator.kind is None:
-        config = config.filled("operator", kind="gaussian" if data.frequencies is None else "fourier")
+        config = config.filled(
+            "operator", kind="lines" if data.listed else "gaussian" if data.frequencies is None else "fourier"
+        )
+    if config.operator.kind == "lines":
+        from dpfw.pipeline.lines import pose_lines
+
+        return pose_lines(data, config)
+    if data.listed:
+        raise InputError(
+            f"the data is lines of response, which operator.kind {config.operator.kind} cannot use"
+        )
     if config.is_movie:
         if data.frequencies is not None or np.dtype(data.measurements.dtype).kind == "c":
             raise InputError(

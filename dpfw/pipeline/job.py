@@ -14,7 +14,7 @@ from dpfw.core.history import History
 from dpfw.core.stopping import Limits, StopRequest
 from dpfw.core.threads import limit_threads
 from dpfw.io.reading import fingerprint, read_whole
-from dpfw.model.fidelities import Poisson, Quadratic, squared_distance
+from dpfw.model.fidelities import ListMode, Poisson, Quadratic, squared_distance
 from dpfw.model.problem import Problem
 from dpfw.pipeline.announcements import announce_outcome
 from dpfw.pipeline.assembly import Model, assemble
@@ -68,7 +68,7 @@ def run(
 def _result(data: Dataset, data_fingerprint: str, model: Model, settings: Settings, state: State) -> Result:
     bound = {} if state.lower_bound is None else {"lower_bound": state.lower_bound}
     return Result(
-        time=data.time,
+        time=model.problem.time,
         energy=state.energy,
         stop_reason=state.stop_reason,
         history=state.history,
@@ -127,4 +127,6 @@ def figures(problem: Problem, curves: Curves, energy: float | None = None) -> di
         misfit, residual = problem.misfit(prediction), squared_distance(prediction, signal)
         size = squared_distance(signal, np.broadcast_to(0.0, signal.shape))
     relative = float(np.sqrt(residual / size)) if size else 0.0
+    if isinstance(fidelity, ListMode):  # events have no residual
+        return {"fidelity": misfit, "penalty": penalty}
     return {"fidelity": misfit, "penalty": penalty, "relative_residual": relative}

@@ -17,7 +17,8 @@ from dpfw.model.problem import Problem
 from dpfw.pipeline.announcements import PENALTY_KEYS, announce_estimates
 from dpfw.pipeline.parts import FIDELITIES, PENALTY_WEIGHTS, build_problem, step_cost, users_own
 
-_ENOUGH_TO_PROPOSE = (0.003, 0.03)  # solver.min_gain, and the same where a search is dear
+# The dearer a search, the sooner the solver leaves the rest to the tracks' own moves.
+_GAIN_PER_NODE, _MIN_GAINS = 2.0**-27, (0.003, 0.3)
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,10 @@ def proposing(config: Config, problem: Problem) -> Config:
     config, solver = config.model_copy(update={"tracks": True}), config.solver
     if solver.min_gain is not None or solver.tolerance is not None or solver.method != "auto":
         return config
-    from dpfw.solver.joint import is_dear
+    from dpfw.solver.joint import nodes_of_a_search
 
-    return config.filled("solver", min_gain=_ENOUGH_TO_PROPOSE[is_dear(problem)])
+    min_gain = np.clip(nodes_of_a_search(problem) * _GAIN_PER_NODE, *_MIN_GAINS)
+    return config.filled("solver", min_gain=float(f"{min_gain:.1g}"))
 
 
 def _chosen_weights(problem: Problem, given: PenaltyConfig, unknown: list[str]) -> dict[str, float]:

@@ -10,7 +10,7 @@ from dpfw.core.errors import InputError
 from dpfw.core.limits import require
 from dpfw.core.neighbours import lit_points_by_frame
 from dpfw.model.operators.base import Operator
-from dpfw.simulation import camera, sampling
+from dpfw.simulation import camera, sampling, scanner
 from dpfw.simulation.noise import photon_counts, with_white_noise
 from dpfw.simulation.phantoms import PHANTOMS
 from dpfw.simulation.sources import Stage, true_curves
@@ -31,9 +31,13 @@ def simulate(config: Config) -> Dataset:
         raise InputError(f"operator.kind {config.operator.kind} is for movies: give simulate.movie.size")
     if settings.movie is not None and config.operator.kind == "fourier":
         raise InputError("simulate.movie makes a movie, but operator.kind is fourier")
+    if (settings.lines is None) == (config.operator.kind == "lines") and config.operator.kind is not None:
+        raise InputError("simulate.lines and operator.kind lines go together: give both, or the first alone")
     # Separate streams, so that changing the noise or the sampling keeps the same sources.
     streams = np.random.default_rng(settings.seed).spawn(3)
     with np.errstate(over="ignore", invalid="ignore"):
+        if settings.lines is not None:
+            return _lines(settings, *streams[::2])
         data = (
             _samples(config, settings, *streams)
             if settings.movie is None
@@ -42,6 +46,21 @@ def simulate(config: Config) -> Dataset:
     if not all(np.isfinite(frame).all() for frame in data.measurements):
         raise InputError("the simulated data overflows: lower the masses, steps or noise under simulate")
     return data
+
+
+def _lines(
+    settings: SimulateConfig, source_rng: np.random.Generator, line_rng: np.random.Generator
+) -> Dataset:
+    assert settings.lines is not None
+    time, size = _time(settings), np.array(settings.lines.size)
+    _dimensions(settings, {"simulate.lines": 3})
+    truth = true_curves(settings, Stage(time, np.zeros(3), size, margin=size.min() / 4), source_rng)
+    lines = scanner.record(truth, time, settings.lines, line_rng)
+    if len(lines) < 2:
+        raise InputError(
+            "the sources give no lines: a mass is the true lines per unit time, so raise the masses"
+        )
+    return Dataset(time, lines, truth=truth, listed=True)
 
 
 def _movie(

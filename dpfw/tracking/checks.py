@@ -42,6 +42,13 @@ CHECKS = (
     ),
     Check("residual_outliers", 0.003, "the residual has outliers", "try fidelity.kind=huber", residual=True),
     Check(
+        "unexplained_lines",
+        0.1,
+        "lines that no track explains still meet, so a tracer is missing for some of the time",
+        "try a shorter operator.frame_time for fast tracers, or a longer one for faint ones",
+        residual=True,
+    ),
+    Check(
         "unresolved",
         0.25,
         "tracks stay closer together than the data resolves",

@@ -11,8 +11,8 @@ from dpfw.model.fidelities import Quadratic
 from dpfw.model.operators.fourier import Fourier
 from dpfw.model.problem import Problem
 from dpfw.tracking.samples import banded, kernels
-from dpfw.tracking.samples.posterior import _Group
 from dpfw.tracking.samples.source import Source
+from dpfw.tracking.samples.squares import SquaresGroup
 
 
 @pytest.mark.parametrize("width", [1, 7, 8, 19])
@@ -91,7 +91,7 @@ def test_the_likelihoods_slope_and_hessian_match_differences():
     data, frequencies = scan(masses=1.0, noise=0)
     residual = Residual(Problem(CLOCK, data, Fourier(frequencies), Quadratic(1.0), None))
     sources = [Source(0, np.c_[path, np.ones(len(path))], 1.0) for path in ARCS]
-    group = _Group(residual, sources, residual.values)
+    group = SquaresGroup(residual, sources, residual.values)
     truth, direction = group.start()[0], np.random.default_rng(0).normal(size=(len(CLOCK), 2, 3, 2))
     flat = direction[..., 0].reshape(len(CLOCK), -1)
     up, down = (group.expand(truth + (0.01 + side * 1e-6) * direction).cost for side in (1, -1))
@@ -101,7 +101,7 @@ def test_the_likelihoods_slope_and_hessian_match_differences():
     # With no residual, Gauss-Newton's Hessian is the true one.
     up, down = (group.expand(truth + side * 1e-6 * direction).slope for side in (1, -1))
     assert_allclose(
-        (_Group(residual, sources, residual.values).expand(truth).gram @ flat[..., None])[..., 0],
+        (SquaresGroup(residual, sources, residual.values).expand(truth).gram @ flat[..., None])[..., 0],
         (up - down) / 2e-6,
         rtol=1e-4,
         atol=1e-2,

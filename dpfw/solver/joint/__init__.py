@@ -48,7 +48,7 @@ _UNFINISHED = -0.01  # a run that ends though some curve gains this much has not
 
 def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     """Frank-Wolfe with many curves per linear step, all weights solved again, and Newton sliding."""
-    dear = is_dear(problem)
+    dear = nodes_of_a_search(problem) > _DEAR
     stages = [_OPENING] * (dear and not len(start) and not run.effort) + _stages(problem, run.effort)
     slider, search = Slider(run.check), Search(run.rng, run.check, dear)
     bundle = Bundle.of(start)
@@ -79,10 +79,10 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     return "converged" if lowest > _UNFINISHED else "stalled"
 
 
-def is_dear(problem: Problem) -> bool:
-    """Say whether even the first search takes a large grid."""
+def nodes_of_a_search(problem: Problem) -> float:
+    """Return about how many nodes the first and coarsest search takes, over all frames."""
     spacing = _OPENING.search.fineness.spacing(Landscape(problem))
-    return spacing < size_for(problem.operator, problem.frames, _DEAR)
+    return float((size_for(problem.operator, problem.frames, 1) / spacing) ** problem.dim)
 
 
 def _blur(landscape: Landscape) -> float:

@@ -13,6 +13,7 @@ from dpfw.solver.oracles import grid
 from dpfw.solver.oracles.field import Field, Grid, finest_size, lowest_fields, size_for
 
 _THREADED_NODES = 2**20  # below this, starting a thread costs more than it saves
+_LARGEST_POOL = 128  # nodes in a cell, beside whose cost a traversal's is small
 _SEED_FRAMES = 12
 # For an opening, in units of the best gain of one frame:
 _MEMORY = 10.0  # at which a path's past stops counting, or all paths would hop to the brightest source
@@ -66,7 +67,8 @@ def grid_paths(
     problem, width = landscape.problem, landscape.upper - landscape.lower
     counts, offsets = 8 * np.ceil(width / fineness.spacing(landscape) / 8), rng.random(problem.dim)
     starts = _layer_starts(landscape, float((width / counts).min()), rng)
-    nodes = Grid.over(problem.operator, counts, fineness.cells / len(starts), offsets)
+    cells = max(fineness.cells, min(counts.prod() * problem.frames / _LARGEST_POOL, 2**23))
+    nodes = Grid.over(problem.operator, counts, cells / len(starts), offsets)
     (fields,) = lowest_fields(problem.operator, dual, nodes, [starts], problem.signs, check)
     rent = np.add.reduceat(landscape.rent, starts)
     times = np.add.reduceat(problem.time, starts) / np.diff(starts, append=problem.frames)

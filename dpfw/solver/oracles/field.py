@@ -172,7 +172,7 @@ def _pool(
             for cell in range(values.shape[2]):
                 best = first = np.uint64(cell * pool[0])
                 for x in range(first, first + np.uint64(pool[0])):
-                    best = x if least[x] < least[best] else best
+                    best = np.uint64(x) if least[x] < least[best] else best
                 values[z, y, cell], where[z, y, cell] = (
                     least[best],
                     origin[best] * pool[0] + np.int64(best - first),

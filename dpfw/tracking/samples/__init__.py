@@ -7,7 +7,8 @@ import numpy as np
 from dpfw.core.curves import Curves
 from dpfw.core.stopping import Check, Stopped
 from dpfw.core.tracks import DOUBT, Tracks, error_details
-from dpfw.estimation.paths import Path, search_grid
+from dpfw.estimation.likelihood import Path
+from dpfw.estimation.paths import search_grid
 from dpfw.estimation.residual import Residual
 from dpfw.model.problem import Problem
 from dpfw.tracking.prior import darkness
@@ -15,18 +16,24 @@ from dpfw.tracking.samples import diagnostics
 from dpfw.tracking.samples.explanation import NEAR, Explanation
 from dpfw.tracking.samples.search import Search
 from dpfw.tracking.samples.source import Source
+from dpfw.tracking.samples.squares import SquaresExplanation
 
 _MOST_CURVES = 300  # of the solver's, the heaviest
 
 
 def find_tracks(problem: Problem, curves: Curves, check: Check, report: Callable[[int], None]) -> Tracks:
+    """Return the tracks of a problem whose fidelity is smooth. Its penalty plays no further part."""
+    return searched_tracks(
+        SquaresExplanation(Residual(problem, problem.predict(curves)), check), curves, report
+    )
+
+
+def searched_tracks(explanation: Explanation, curves: Curves, report: Callable[[int], None]) -> Tracks:
     """Return the sources that maximise p(data | sources) p(sources), as far as a search by moves finds them.
 
-    The solver's curves are the first proposals. The problem's penalty plays no further part. If
-    `check` stops the search, the tracks so far are returned with the figure `unfinished` set.
-    `report` is told the number of sources after every move.
+    The solver's curves are the first proposals. If the explanation's `check` stops the search, the tracks so
+    far are returned with the figure `unfinished` set. `report` is told their number after every move.
     """
-    explanation = Explanation(Residual(problem, problem.predict(curves)), check)
     search = Search(explanation, report)
     try:
         finished = search.run(_paths_of(curves))
@@ -36,8 +43,8 @@ def find_tracks(problem: Problem, curves: Curves, check: Check, report: Callable
     explanation.sources.sort(key=lambda source: (source.first, -np.abs(source.masses).sum()))
     found = explanation.curves()
     masses, details = _masses_and_details(explanation)
-    figures = diagnostics.residual_figures(residual) | {
-        "noise": residual.noise(),
+    figures, residuals = explanation.diagnosis()
+    figures |= {
         "unresolved": diagnostics.unresolved_share(explanation),
         "grid_coarsening": search_grid(residual)[1],
         "unfinished": float(not finished),
@@ -47,7 +54,7 @@ def find_tracks(problem: Problem, curves: Curves, check: Check, report: Callable
         details=details,
         doubts=_doubts(explanation, search.close_calls),
         figures=figures,
-        residuals=diagnostics.residual_by_frame(residual),
+        residuals=residuals,
     )
 
 
@@ -73,13 +80,12 @@ def _masses_and_details(explanation: Explanation) -> tuple[np.ndarray, dict[str,
         widening |= dict.fromkeys(group, max(1 - outside / residual.count, 0.1) ** -0.5)
     masses, errors, measured = [np.zeros(0)], [np.zeros((0, residual.problem.dim + 1))], [np.zeros(0, bool)]
     for source in sources:
-        scores = source.masses * np.linalg.norm(explanation.responses(source), axis=1)
         # A dark frame keeps a trace of mass, since a mass of 0 would mean that it has no position.
         masses.append(
             source.sign * np.maximum(source.sign * source.masses, 1e-3 * np.abs(source.masses).mean())
         )
         errors.append(widening[source] * source.errors_at(np.arange(source.first, source.stop)))
-        measured.append(darkness(scores) < 0.5)
+        measured.append(darkness(explanation.scores(source)) < 0.5)
     details = error_details(np.concatenate(errors)) | {"measured": np.concatenate(measured)}
     return np.concatenate(masses), details
 

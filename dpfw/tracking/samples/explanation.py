@@ -1,39 +1,39 @@
 """The sources that explain the data so far. They change only by moves that the evidence favours."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from dpfw.core.curves import Curves
 from dpfw.core.stopping import Check
-from dpfw.estimation.residual import Residual
-from dpfw.model.fidelities import Quadratic
-from dpfw.tracking.samples.posterior import fit
+from dpfw.estimation.likelihood import Likelihood
+from dpfw.tracking.samples.posterior import Fit
 from dpfw.tracking.samples.source import Source
 
 NEAR = 3.0  # resolutions within which two sources disturb each other's fit
-_FEW_SAMPLES = 25  # in a frame, for each coordinate: with fewer, all sources disturb each other
 _MOST_NEIGHBOURS, _LARGEST_GROUP = 3, 8
 _WORTHWHILE = 0.5  # a smaller gain in evidence may be the fits' own error
 OPEN_QUESTION = 3.0  # a move that loses less evidence than this is right once in twenty times or more
 
 
-class Explanation:
-    """Sources, and the residual that they leave."""
+class Explanation(ABC):
+    """Sources, and the residual that they leave. If `entangled`, all of them disturb each other."""
 
-    def __init__(self, residual: Residual, check: Check) -> None:
+    entangled = False
+
+    def __init__(self, residual: Likelihood, check: Check) -> None:
         self.residual, self.check = residual, check
         self.sources: list[Source] = []
         self._evidence: dict[frozenset[Source], float] = {}  # of groups, while nothing changes
         self._places: np.ndarray | None = None  # (source, time, axis), likewise
-        self.entangled = residual.count / len(residual.values) < _FEW_SAMPLES * (residual.problem.dim + 1)
 
     def distances(self, offsets: np.ndarray) -> np.ndarray:
         """Return the lengths of offsets (..., axis), in resolutions."""
         return np.sqrt(np.square(offsets) @ self.residual.resolution**-2)
 
     def approaches(self, source: Source, margin: int = 0) -> np.ndarray:
-        """Return (source,) how near each comes to this one, which rests for `margin` frames beyond its ends."""
+        """Return (source,) how near each comes to this one, resting for `margin` frames beyond its ends."""
         if self._places is None:
             self._places = np.full(
                 (len(self.sources), len(self.residual.live), len(self.residual.resolution)), np.inf
@@ -58,14 +58,25 @@ class Explanation:
     def _disturb(self, distance: float) -> bool:
         return distance < (np.inf if self.entangled else NEAR)
 
-    def responses(self, source: Source) -> np.ndarray:
-        """Return whitened φ along a source's path, (time, real sample)."""
-        return self.residual.responses(source.positions[:, None], source.first)[:, 0]
-
+    @abstractmethod
     def _draw(self, values: np.ndarray, sources: Sequence[Source], times: float) -> np.ndarray:
-        for source in sources:
-            values[source.frames] += times * source.masses[:, None] * self.responses(source)
-        return values
+        """Return `values`, with these sources given back to them so many times."""
+
+    @abstractmethod
+    def _fit(self, sources: Sequence[Source], unexplained: np.ndarray, bar: float = -np.inf) -> Fit:
+        """Fit one or more sources to these values, as `posterior.fit` does."""
+
+    @abstractmethod
+    def _learn_noise(self, thoroughly: bool) -> bool:
+        """Refit what the likelihood says of the noise, and return whether that has hardly changed."""
+
+    @abstractmethod
+    def scores(self, source: Source) -> np.ndarray:
+        """Return (time,) how clearly the data should show a source, in any unit."""
+
+    @abstractmethod
+    def diagnosis(self) -> tuple[dict[str, float], np.ndarray]:
+        """Return the tracks' `figures` of the residual, and their `residuals`."""
 
     def without(self, sources: Sequence[Source]) -> np.ndarray:
         """Return the residual as it would be without these sources."""
@@ -86,9 +97,10 @@ class Explanation:
         beside = self.neighbours([*old, *new])
         unexplained, key = self.without([*old, *beside]), frozenset([*old, *beside])
         if not forced and key not in self._evidence:
-            self._evidence[key] = fit(self.residual, [*old, *beside], unexplained, self.check).evidence
+            self._evidence[key] = self._fit([*old, *beside], unexplained).evidence if key else 0.0
         before = -np.inf if forced else self._evidence[key]
-        after = fit(self.residual, [*new, *beside], unexplained, self.check, before - OPEN_QUESTION)
+        group = [*new, *beside]
+        after = self._fit(group, unexplained, before - OPEN_QUESTION) if group else Fit([], 0.0)
         accepted = after.evidence > before + _WORTHWHILE
         if accepted:
             self._replace([*old, *beside], after.sources, unexplained)
@@ -100,23 +112,15 @@ class Explanation:
         for _ in range(10):
             for group in self.groups():
                 unexplained = self.without(group)
-                found = fit(self.residual, group, unexplained, self.check)
+                found = self._fit(group, unexplained)
                 if np.isfinite(found.evidence):
                     self._replace(group, found.sources, unexplained)
-            before, problem = self.residual.variance, self.residual.problem
-            if type(problem.fidelity) is not Quadratic:
-                self.residual.expand_at(problem.predict(self.curves()))
-            self.learn_noise()
-            if abs(self.residual.variance - before) <= 0.05 * before:
+            if self.learn_noise(thoroughly=True):
                 return
 
-    def learn_noise(self) -> None:
-        residual = self.residual
+    def learn_noise(self, thoroughly: bool = False) -> bool:
         self._evidence.clear()
-        free = max(residual.count - sum(source.freedoms for source in self.sources), residual.count / 10)
-        residual.variance = max(
-            float(np.vdot(residual.values, residual.values)) / free, residual.least_variance
-        )
+        return self._learn_noise(thoroughly)
 
     def groups(self) -> list[list[Source]]:
         """Partition the sources into small groups, keeping together those that pass closest."""

@@ -141,24 +141,25 @@ def expand(
 
 @bare_kernel
 def add_likelihood(slope: np.ndarray, gram: np.ndarray, gradient: np.ndarray, band: np.ndarray) -> None:
-    """Add each frame's derivatives in the values."""
-    frames, values = slope.shape
+    """Add each frame's derivatives, which are in its values alone, or in its values and rates by turns."""
+    (frames, values), stride = slope.shape, len(gradient) // slope.size
     for frame in range(frames):
         for a in range(values):
-            gradient[2 * (frame * values + a)] += slope[frame, a]
+            gradient[stride * (frame * values + a)] += slope[frame, a]
             for b in range(a, values):
-                band[2 * (frame * values + a), 2 * (b - a)] += gram[frame, a, b]
+                band[stride * (frame * values + a), stride * (b - a)] += gram[frame, a, b]
 
 
 @bare_kernel
 def count_freedoms(gram: np.ndarray, inverse: np.ndarray, freedoms: np.ndarray) -> None:
-    """Add to (value,) how many of its numbers the data determines, and not the prior."""
+    """Add for each row of `gram` how many of its numbers the data determines, and not the prior."""
     frames, values = gram.shape[:2]
-    width = 2 * values + 1
+    stride = len(inverse) // (frames * values)
     for frame in range(frames):
         for a in range(values):
+            row = inverse[stride * (frame * values + a)]
             for b in range(values):
-                freedoms[a] += gram[frame, a, b] * inverse[2 * (frame * values + a), width + 2 * (b - a)]
+                freedoms[a] += gram[frame, a, b] * row[stride * (values + b - a) + 1]
 
 
 @bare_kernel

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.estimation.paths import Path
-from dpfw.estimation.proposals import log_odds, z_scores
+from dpfw.estimation.likelihood import Path, log_odds
+from dpfw.estimation.residual import CLEAR
 from dpfw.estimation.runs import stretches
 from dpfw.tracking.samples.explanation import NEAR, Explanation
 from dpfw.tracking.samples.source import Source, combined, shared_frames, smoothed
 
 _LONGEST_STEP = 3.0  # in a source's own usual steps; within it, an end and a start are one source
-_CLEAR = 4.0  # a z-score in one frame that leaves no doubt
 _PLAIN = 8.0  # standard deviations that make a move hopeless
 _HIDDEN = 3  # frames for which a source may be dark, and still be the same one
-_GROWTH = 12  # frames that one move may add to an end
+_GROWTH = 12  # frames that one move may add to an end, or as many as it has
+_STEERING = 0.2  # the share of a correction to a growing end's position that goes into its velocity
 _LOST = 5.0  # a fall in the log-odds after which a growing end has lost its source
 _EXCHANGES = 4  # frames of a long pass at which an exchange is tried
 
@@ -118,8 +118,8 @@ def deletions(explanation: Explanation, source: Source) -> Iterator[Move]:
 
 def trims(explanation: Explanation, source: Source) -> Iterator[Move]:
     """Drop the frames in which a source is much fainter than usual, or cannot be seen."""
-    scores, unit = z_scores(explanation.residual, Path(source.first, source.positions, source.sign))
-    scores += source.sign * source.masses * unit
+    path = Path(source.first, source.positions, source.sign)
+    scores, unit = explanation.residual.z_scores(path, explanation.without([source]))
     usual = np.quantile(np.abs(source.masses), 0.75) * unit
     # A tie keeps a frame that has no data, and drops one in which the source has left the field of view.
     credit = np.where(
@@ -127,7 +127,7 @@ def trims(explanation: Explanation, source: Source) -> Iterator[Move]:
         -0.05 * np.median(usual) ** 2 / (1 + np.median(usual) ** 2),
         1e-6,
     )
-    for expected in (usual, np.minimum(usual, _CLEAR)):
+    for expected in (usual, np.minimum(usual, CLEAR)):
         parts: list[Source] = []
         for run in stretches(log_odds(scores, expected) + credit, np.log(explanation.residual.count)):
             parts.append(source.part(source.first + run.start, source.first + run.stop))
@@ -181,7 +181,9 @@ def _grown(kind: str, source: Source, ahead: np.ndarray, values: np.ndarray) -> 
 def extensions(explanation: Explanation, source: Source) -> Iterator[Move]:
     """Carry each end on along the residual, or else blindly if the data's own end is near."""
     for end, ahead in _beyond_ends(explanation, source):
-        yield from _grown("extend", source, ahead, _followed(explanation, source, ahead[:_GROWTH]))
+        yield from _grown(
+            "extend", source, ahead, _followed(explanation, source, ahead[: max(_GROWTH, len(source))])
+        )
         if len(ahead) <= max(_GROWTH // 2, len(source) // 4):
             yield from _grown("rest", source, ahead, np.tile(source.at(end), (len(ahead), 1)))
 
@@ -211,17 +213,8 @@ def _followed(explanation: Explanation, source: Source, frames: np.ndarray) -> n
     for frame in frames:
         position = position + velocity * residual.intervals[min(frame, frame - direction)]
         places = residual.inside(position + stencil * spread)
-        responses = residual.responses(places[None], int(frame))[0]
-        unit = np.sqrt(np.vecdot(responses, responses) / residual.variance)
-        scores = (
-            source.sign
-            * responses
-            @ residual.values[frame]
-            / (residual.variance * np.where(unit > 0, unit, 1))
-        )
-        odds = log_odds(scores, np.minimum(mass * unit, np.maximum(_CLEAR, mass * unit / 4)))
-        odds -= np.square(stencil).sum(axis=1) / 2
-        position = places[odds.argmax()]
+        odds = residual.odds_at(int(frame), places, source.sign * mass) - np.square(stencil).sum(axis=1) / 2
+        position, velocity = places[odds.argmax()], velocity + _STEERING * (places[odds.argmax()] - position)
         found.append([*position, source.sign * mass])
         totals.append(totals[-1] + odds.max())
         if totals[-1] < max(totals) - _LOST:

@@ -1,18 +1,18 @@
 """Fit a few sources together, learn their priors' variances, and weigh the evidence for them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dpfw.core.stopping import Check
-from dpfw.estimation.residual import Residual
+from dpfw.estimation.likelihood import Likelihood
 from dpfw.tracking.prior import DARK_FRAME, birth_cost, darkness
 from dpfw.tracking.samples import banded, kernels
 from dpfw.tracking.samples.source import Source
 
 _MOST_STEPS, _LAST_STEPS = 30, 4  # with the variances free, and then with them held
-_STALE = 0.1  # resolutions that a source may move before the Hessian is computed again
 _SETTLED = 0.15  # a change in the evidence that is too small to go on for
 # A variance that the data cannot tell from 0 is held where it would take up this share of a freedom.
 _BENEFIT_OF_DOUBT = 0.15
@@ -28,7 +28,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class _Expansion:
+class Expansion:
     """−log of the likelihood ratio at a state, with its slope (time, value) and Gauss-Newton Hessian."""
 
     cost: float
@@ -36,10 +36,13 @@ class _Expansion:
     gram: np.ndarray
 
 
-class _Group:
-    """The posterior of some sources, over the frames in which any of them lives."""
+class Group(ABC):
+    """The posterior of some sources, over the frames in which any of them lives.
 
-    def __init__(self, residual: Residual, sources: Sequence[Source], unexplained: np.ndarray) -> None:
+    `unexplained` is what they have to explain, in the form of `residual.values`.
+    """
+
+    def __init__(self, residual: Likelihood, sources: Sequence[Source], unexplained: np.ndarray) -> None:
         self.residual, self.sources = residual, sources
         self.first, stop = min(each.first for each in sources), max(each.stop for each in sources)
         self.target, self.intervals = (
@@ -58,7 +61,6 @@ class _Group:
             (upper - lower) ** 2 / (2 * np.pi),
         )
         self.origins[:, -1, 1] = [np.abs(each.masses).max() ** 2 + 1e-300 for each in sources]
-        self._products: tuple[np.ndarray, np.ndarray] | None = None  # of the jets, with their positions
         self.births = sum(birth_cost(each.first, each.stop, len(unexplained)) for each in sources)
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,30 +83,12 @@ class _Group:
             variances[index] = np.outer([speed] * (rates.shape[1] - 1) + [fading], [0.1, 0.02, 1])
         return state, variances
 
-    def expand(self, state: np.ndarray) -> _Expansion:
-        residual, inside = self.residual, self.residual.inside(state[:, :, :-1, 0])
-        jets = residual.jets(inside, self.first).reshape(len(state), -1, self.target.shape[1])
-        if (
-            self._products is None
-            or np.abs((inside - self._products[0]) / residual.resolution).max() > _STALE
-        ):
-            self._products = inside, jets @ jets.swapaxes(1, 2)
-        products = self._products[1]
-        left, slope, gram = np.empty(jets.shape[2]), np.empty(jets.shape[:2]), np.empty_like(products)
-        cost = kernels.expand(
-            state,
-            inside,
-            self.alive,
-            self.signs,
-            jets,
-            self.target,
-            residual.variance,
-            left,
-            slope,
-            products,
-            gram,
-        )
-        return _Expansion(cost, slope, gram)
+    @abstractmethod
+    def expand(self, state: np.ndarray) -> Expansion: ...
+
+    def _information(self, gram: np.ndarray) -> np.ndarray:
+        """Return (time, source, coordinate) what each frame says of each value."""
+        return np.einsum("taa->ta", gram).reshape(len(gram), *self.origins.shape[:2], -1)[..., 0]
 
     def prior_cost(self, state: np.ndarray, variances: np.ndarray) -> float:
         nothing = np.empty((0, 0))
@@ -113,7 +97,7 @@ class _Group:
         )
 
     def newton(
-        self, state: np.ndarray, variances: np.ndarray, expansion: _Expansion
+        self, state: np.ndarray, variances: np.ndarray, expansion: Expansion
     ) -> tuple[float, np.ndarray, float, np.ndarray, float]:
         """Return the cost, the Newton step, the fall it promises, the Hessian's factor and ½ log det."""
         gradient, band = np.zeros(state.size), banded.empty_band(state.size, state[0].size + 1)
@@ -132,7 +116,7 @@ class _Group:
 
     def limits(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return bounds on the variances: what double precision would lose, and the range of the values."""
-        information = np.einsum("taa->ta", gram).max(axis=0).reshape(self.origins.shape[:2])
+        information = self._information(gram).max(axis=0)
         ceiling = self.origins[..., 1].copy()
         information[:, :-1] = information[:, :-1].max(axis=1, keepdims=True)
         ceiling[:, :-1] = ceiling[:, :-1].max(axis=1, keepdims=True) / 16
@@ -140,7 +124,7 @@ class _Group:
 
     def dark_frames(self, state: np.ndarray, gram: np.ndarray) -> float:
         """Return in how many frames that have data the sources are dark."""
-        scores = state[:, :, -1, 0] * np.sqrt(np.einsum("taa->ta", gram).reshape(state.shape[:3])[..., -1])
+        scores = state[:, :, -1, 0] * np.sqrt(self._information(gram)[..., -1])
         counted = self.alive & self.residual.live[self.first : self.first + len(state), None]
         return sum(
             darkness(own[lit]).sum() for own, lit in zip(scores.T, counted.T, strict=True) if lit.any()
@@ -165,18 +149,11 @@ class _Group:
         ]
 
 
-def fit(
-    residual: Residual, sources: Sequence[Source], unexplained: np.ndarray, check: Check, bar: float = -np.inf
-) -> Fit:
+def fit(group: Group, check: Check, bar: float = -np.inf) -> Fit:
     """Fit sources by damped Gauss-Newton steps, raising the evidence in their variances along the way.
 
-    Args:
-        unexplained: what they have to explain, in the form of `residual.values`.
-        bar: the fit is given up once its evidence has no prospect of reaching this.
+    The fit is given up once its evidence has no prospect of reaching `bar`.
     """
-    if not sources:
-        return Fit([], 0.0)
-    group = _Group(residual, sources, unexplained)
     state, variances = group.start()
     expansion, last, learning = group.expand(state), -np.inf, _MOST_STEPS
     limits = group.limits(expansion.gram)
@@ -186,10 +163,10 @@ def fit(
         cost, step, promise, factor, logs = group.newton(state, variances, expansion)
         evidence = -cost - logs - group.births
         if not abs(evidence) + abs(promise) < 1e299:
-            return Fit(list(sources), -np.inf)
+            return Fit(list(group.sources), -np.inf)
         gain, last = evidence + promise - last, evidence + promise
         if turn > 1 and last + promise + 8 * abs(gain) + 2 < bar:
-            return Fit(list(sources), last)
+            return Fit(list(group.sources), last)
         inverse = banded.inverse_in_band(factor)
         if abs(gain) < _SETTLED:
             learning = min(learning, turn)

@@ -6,7 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from dpfw.estimation.paths import Path, likely_paths
+from dpfw.estimation.likelihood import Path
+from dpfw.estimation.paths import likely_paths
 from dpfw.estimation.proposals import Proposals
 from dpfw.tracking.samples import moves
 from dpfw.tracking.samples.explanation import OPEN_QUESTION, Explanation

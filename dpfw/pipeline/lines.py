@@ -1,0 +1,127 @@
+"""Pose the problem for lines of response, estimating whatever the config leaves open."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpfw.config.schema import Config
+from dpfw.core import limits
+from dpfw.core.curves import Curves
+from dpfw.core.dataset import Dataset
+from dpfw.core.errors import InputError
+from dpfw.core.stopping import Check
+from dpfw.core.tracks import Tracks
+from dpfw.estimation.lines import LineSurvey, survey
+from dpfw.estimation.prices import transport_prices
+from dpfw.io.lines import checked_lines
+from dpfw.model.fidelities import ListMode
+from dpfw.model.operators.lines import Framed, Lines
+from dpfw.model.problem import Problem
+from dpfw.pipeline.announcements import PENALTY_KEYS, announce_estimates
+from dpfw.pipeline.parts import PENALTY_WEIGHTS, step_cost
+from dpfw.pipeline.samples import proposing
+
+_RENT = 0.25  # α per frame, beside the 1 that the likelihood charges for a unit of mass
+_LIFE = 10  # δ, in steps
+_ESTIMATES = {
+    "frames": [("operator", "frame_time", "")],
+    "lines' width": [("operator", "sigma", "")],
+    "background": [("fidelity", "background", "")],
+    "penalty": PENALTY_KEYS,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ListedLines:
+    """The problem's masses are lines per frame, and a result's are lines per unit time."""
+
+    problem: Problem
+    config: Config
+    lines: np.ndarray
+    framed: Framed
+    found: LineSurvey
+
+    def to_stored(self, curves: Curves) -> Curves:
+        return curves.scaled(1 / self.problem.intervals[0])
+
+    def from_stored(self, curves: Curves) -> Curves:
+        return curves.scaled(self.problem.intervals[0])
+
+    @property
+    def wants_tracks(self) -> bool:
+        return self.config.tracks is not False
+
+    def tracks(self, curves: Curves, check: Check, report: Callable[[int], None]) -> Tracks:
+        from dpfw.tracking.lines import Intensity, LineExplanation
+        from dpfw.tracking.samples import searched_tracks
+
+        explanation = LineExplanation(Intensity(self.problem, self.framed, self.found), self.lines, check)
+        tracks, duration = searched_tracks(explanation, curves, report), self.problem.intervals[0]
+        errors = {"mass_error": tracks.details["mass_error"] / duration}
+        return replace(tracks, masses=tracks.masses / duration, details=tracks.details | errors)
+
+
+def pose_lines(data: Dataset, config: Config) -> ListedLines:
+    """Pose the problem. Posing it again from the returned config gives the same one."""
+    _refuse_other_keys(data, config)
+    given, lines = (
+        config,
+        data.measurements if data.listed else checked_lines(data.measurements, config.data.separation),
+    )
+    found, span = survey(lines), lines[-1, 0] - lines[0, 0]
+    frames = (
+        max(round(span / config.operator.frame_time), 2)
+        if config.operator.frame_time
+        else found.frames(len(lines))
+    )
+    limits.require(frames, limits.LINE_FRAMES, "frames", "operator.frame_time")
+    fullest = np.histogram(lines[:, 0], frames)[0].max()
+    limits.require(
+        frames * fullest,
+        4 * limits.LINES,
+        "places for lines, as in the fullest frame,",
+        "operator.frame_time",
+    )
+    framed, duration = Framed.of(lines, frames), span / frames
+    each = len(lines) / np.count_nonzero(framed.counts)
+    step = max(found.step(each), 2 * found.width)
+    sigma = config.operator.sigma or float(f"{np.hypot(2 * found.width, step / 3):.3g}")
+    config = config.filled("operator", sigma=sigma, frame_time=config.operator.frame_time or float(duration))
+    # A curve pays where it gathers more lines than this: more than one, and more than scatter would give.
+    enough = max(1.2, found.share * each / 4, 3 * each * (sigma / found.spread) ** 2)
+    background = config.fidelity.background or float(f"{enough / (1 + _RENT):.3g}")
+    config = config.filled("fidelity", kind="poisson", background=background)
+    alpha, beta, _ = transport_prices(step / 3**0.5)
+    prices = {"alpha": _RENT / duration, "beta": beta / alpha * (1 + _RENT) * duration, "delta": _LIFE * step}
+    unknown = [
+        key for key in PENALTY_WEIGHTS.get(config.penalty.kind, ()) if getattr(config.penalty, key) is None
+    ]
+    config = config.filled("penalty", **{key: float(prices[key]) for key in unknown})
+    announce_estimates(given, config, _ESTIMATES)
+
+    events, penalty = np.pad(framed.present, ((0, 0), (1, 0))).astype(np.float64), config.penalty
+    present = np.column_stack([framed.counts > 0, framed.present])
+    problem = Problem(
+        framed.time, events, Lines(framed, sigma), ListMode(events, background), step_cost(penalty), present,
+        max_speed=penalty.max_speed, mass_bound=None if penalty.phi is None else duration / penalty.phi,
+    )  # fmt: skip
+    if {"alpha", "beta"} & set(unknown) and config.tracks is not False:
+        config = proposing(config, problem)
+    return ListedLines(problem, config, lines, framed, found)
+
+
+def _refuse_other_keys(data: Dataset, config: Config) -> None:
+    unusable = {
+        "data.weights": data.weights is not None,
+        "data.frequencies": data.frequencies is not None,
+        "data.invert": config.data.invert,
+        "penalty.signed": config.penalty.signed,
+        "fidelity.weight": config.fidelity.weight is not None,
+        f"fidelity.kind {config.fidelity.kind}": config.fidelity.kind not in ("quadratic", "poisson"),
+    }
+    for key, is_set in unusable.items():
+        if is_set:
+            raise InputError(
+                f"{key} does not apply to lines of response, whose fidelity is list-mode Poisson"
+            )

@@ -1,0 +1,79 @@
+"""Sources in data whose fidelity is a sum of squares, at least near the fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dpfw.core.stopping import Check
+from dpfw.estimation.residual import Residual
+from dpfw.model.fidelities import Quadratic
+from dpfw.tracking.samples import diagnostics, kernels
+from dpfw.tracking.samples.explanation import Explanation
+from dpfw.tracking.samples.posterior import Expansion, Fit, Group, fit
+from dpfw.tracking.samples.source import Source
+
+_FEW_SAMPLES = 25  # in a frame, for each coordinate: with fewer, all sources disturb each other
+_STALE = 0.1  # resolutions that a source may move before the Hessian is computed again
+_CACHED = 2**16  # numbers of the jets that are worked on at a time
+
+
+class SquaresGroup(Group):
+    residual: Residual
+    _products: np.ndarray  # of the jets (time, value, value),
+    _places: np.ndarray | None = None  # at these positions
+
+    def expand(self, state: np.ndarray) -> Expansion:
+        residual, inside = self.residual, self.residual.inside(state[:, :, :-1, 0])
+        (frames, samples), values = self.target.shape, state[0].size // 2
+        if self._places is None:
+            self._places, self._products = np.full_like(inside, np.inf), np.empty((frames, values, values))
+        stale = np.abs((inside - self._places) / residual.resolution).max(axis=(1, 2)) > _STALE
+        left, slope, gram = np.empty(samples), np.empty((frames, values)), np.empty_like(self._products)
+        cost, block = 0.0, max(_CACHED // (values * samples), 1)
+        for start in range(0, frames, block):
+            part = slice(start, start + block)
+            jets = residual.jets(inside[part], self.first + start).reshape(-1, values, samples)
+            if stale[part].any():
+                self._places[part], self._products[part] = inside[part], jets @ jets.swapaxes(1, 2)
+            cost += kernels.expand(
+                state[part], inside[part], self.alive[part], self.signs, jets, self.target[part],
+                residual.variance, left, slope[part], self._products[part], gram[part],
+            )  # fmt: skip
+        return Expansion(cost, slope, gram)
+
+
+class SquaresExplanation(Explanation):
+    residual: Residual
+
+    def __init__(self, residual: Residual, check: Check) -> None:
+        super().__init__(residual, check)
+        self.entangled = residual.count / len(residual.values) < _FEW_SAMPLES * (residual.problem.dim + 1)
+
+    def _responses(self, source: Source) -> np.ndarray:
+        """Return whitened φ along a source's path, (time, real sample)."""
+        return self.residual.responses(source.positions[:, None], source.first)[:, 0]
+
+    def _draw(self, values: np.ndarray, sources: Sequence[Source], times: float) -> np.ndarray:
+        for source in sources:
+            values[source.frames] += times * source.masses[:, None] * self._responses(source)
+        return values
+
+    def _fit(self, sources: Sequence[Source], unexplained: np.ndarray, bar: float = -np.inf) -> Fit:
+        return fit(SquaresGroup(self.residual, sources, unexplained), self.check, bar)
+
+    def _learn_noise(self, thoroughly: bool) -> bool:
+        residual, before = self.residual, self.residual.variance
+        if thoroughly and type(residual.problem.fidelity) is not Quadratic:
+            residual.expand_at(residual.problem.predict(self.curves()))
+        free = max(residual.count - sum(source.freedoms for source in self.sources), residual.count / 10)
+        residual.variance = max(
+            float(np.vdot(residual.values, residual.values)) / free, residual.least_variance
+        )
+        return abs(residual.variance - before) <= 0.05 * before
+
+    def scores(self, source: Source) -> np.ndarray:
+        return source.masses * np.linalg.norm(self._responses(source), axis=1)
+
+    def diagnosis(self) -> tuple[dict[str, float], np.ndarray]:
+        figures = diagnostics.residual_figures(self.residual) | {"noise": self.residual.noise()}
+        return figures, diagnostics.residual_by_frame(self.residual)
