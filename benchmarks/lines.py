@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import interp1d
 
 import dpfw
 from dpfw.config.simulate import ScannerConfig
@@ -77,7 +78,7 @@ def row(name: str, seeds: range) -> str:
         counts.append(len(result.tracks))
         warned += len(result.tracks.doubts) > 0 or not all(ok for _, ok in verdicts(result.tracks.figures))
         for _, track in result.table(full=True).groupby("particle"):
-            offsets = paths[:, np.searchsorted(clock, track["time"])] - track[["x", "y", "z"]].to_numpy()
+            offsets = interp1d(clock, paths, axis=1)(track["time"]) - track[["x", "y", "z"]].to_numpy()
             misses.append(offsets[np.square(offsets).sum(axis=(1, 2)).argmin()])
             covered.append(np.abs(misses[-1]) < 1.96 * track[["x_error", "y_error", "z_error"]].to_numpy())
     quality = "|"
@@ -86,7 +87,8 @@ def row(name: str, seeds: range) -> str:
             f"{np.sqrt(3 * np.mean(np.concatenate(misses) ** 2)):.2f} | {np.concatenate(covered).mean():.0%}"
         )
     found = ", ".join(map(str, counts))
-    return f"| {name} | {len(lines):,} | {len(paths)} | {found} | {quality} | {warned} | {np.median(seconds):.1f} |"
+    cells = (name, f"{len(lines):,}", len(paths), found, quality, warned, f"{np.median(seconds):.1f}")
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def main() -> None:

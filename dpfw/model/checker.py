@@ -20,6 +20,7 @@ _POINTS = 23  # a prime, so that a swap of two axes changes the shape
 _MOST_FRAMES = 64
 _STEPS = (1e-5, 1e-7, 1e-3, 1e-9)  # of differences, relative to the variable's range; any one may agree
 _TOLERANCE = 1e-4  # of a derivative, relative
+_GRID_TOLERANCE = 1e-5  # relative
 _ROUNDING = 1e-14  # of a value, relative
 
 
@@ -54,7 +55,10 @@ def check(
         elif isinstance(part, Fidelity):
             _check_fidelity(part, rng.uniform(0.5, 2, (2, _POINTS)) if data is None else data, rng)
         elif isinstance(part, StepCost):
-            _check_step_cost(part, _box([(0, 1)] * 2 if bounds is None else bounds), _intervals(time), rng)
+            box, intervals = _box([(0, 1)] * 2 if bounds is None else bounds), _intervals(time)
+            starts = np.linspace(0, 1, 5) if time is None else np.ravel(time)[:-1].astype(np.float64)
+            for start in starts[:: -(-len(starts) // 8)] if part.uses_time else [None]:
+                _check_step_cost(part, box, intervals, start, rng)
         else:
             raise InputError(f"check needs an instance of dpfw.Operator, Fidelity or StepCost, not {part!r}")
     except _Fault as fault:
@@ -95,7 +99,9 @@ def _call(method: Callable[..., Any], name: str, *arguments: Any) -> Any:
     except Exception as error:  # whatever the user's code raises
         shapes = ", ".join(str(np.shape(each)) for each in arguments)
         raise _Fault(f"`{name}` raised {error!r} for arguments shaped {shapes}") from error
-    if not all(map(np.array_equal, copies, arguments)):
+    if not all(
+        copy is each or np.array_equal(copy, each) for copy, each in zip(copies, arguments, strict=True)
+    ):
         raise _Fault(f"`{name}` changes its arguments")
     return result
 
@@ -177,6 +183,24 @@ class _FrameCheck:
                 partial(_moved, self._response, [inside], 0, move),
             )
             self._check_curvature(inside, axis, 1e-6 * move, rng)
+        if self._operator._has_fast_grids:
+            self._check_grid(rng)
+
+    def _check_grid(self, rng: np.random.Generator) -> None:
+        """Compare with `response`, on uneven coordinates whose number differs from axis to axis."""
+        axes = [np.sort([*ends, *rng.uniform(ends[0], ends[1], 3 + 2 * axis)]) for axis, ends in enumerate(self._box.T)]
+        dual = rng.normal(size=(*self._shape, 2)) @ [1, 1j]
+        dual = dual if np.iscomplexobj(self._response(self._box)) else dual.real.copy()
+        expected = Operator.adjoint_on_grid(self._operator, self._frame, dual, axes)
+        result = _call(
+            self._operator.adjoint_on_grid, "adjoint_on_grid", self._frame, dual, [*map(np.copy, axes)]
+        )
+        found = _numbers(result, "`adjoint_on_grid`" + self._where, expected.shape, real=True)
+        if (error := np.abs(found - expected).max()) > _GRID_TOLERANCE * np.abs(expected).max():
+            raise _Fault(
+                f"`adjoint_on_grid`{self._where} differs from Re Σ response × conj(dual) by {error:.2g}, "
+                f"where that reaches {np.abs(expected).max():.2g}"
+            )
 
     def _check_curvature(
         self, points: np.ndarray, axis: int, move: np.ndarray, rng: np.random.Generator
@@ -241,15 +265,18 @@ def _check_fidelity(fidelity: Fidelity, data: np.ndarray, rng: np.random.Generat
 
 
 def _check_step_cost(
-    step: StepCost, box: np.ndarray, intervals: np.ndarray, rng: np.random.Generator
+    step: StepCost, box: np.ndarray, intervals: np.ndarray, start: float | None, rng: np.random.Generator
 ) -> None:
+    def timed(arguments: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        return arguments if start is None else (*arguments, np.full_like(arguments[-1], start))
+
     def cost(*arguments: np.ndarray) -> np.ndarray:
         x0, r0, x1, r1, dt = arguments
         shape = np.broadcast_shapes(x0.shape[:-1], r0.shape, x1.shape[:-1], r1.shape, dt.shape)
-        return _numbers(_call(step.cost, "cost", *arguments), "`cost`", shape, real=True)
+        return _numbers(_call(step.cost, "cost", *timed(arguments)), "`cost`", shape, real=True)
 
     def gradient(*arguments: np.ndarray, where: str = "") -> list[np.ndarray]:
-        parts = _call(step.gradient, "gradient", *arguments)
+        parts = _call(step.gradient, "gradient", *timed(arguments))
         if not isinstance(parts, tuple | list) or len(parts) != 4:
             raise _Fault("`gradient` must return four arrays: the derivatives by x0, r0, x1 and r1")
         # Constant masses never move along r0 or r1 alone, so any number will do for those.

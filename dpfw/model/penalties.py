@@ -1,11 +1,12 @@
 """The price of a curve, one step at a time."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 Gradients = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_FORGOTTEN = 40.0  # ω dt beyond which κ is below ρ's rounding
 
 
 class StepCost(ABC):
@@ -17,9 +18,12 @@ class StepCost(ABC):
 
     Attributes:
         balanced: whether a curve's mass is constant, so that r0 always equals r1.
+        uses_time: whether `cost` and `gradient` take a last argument `t`, shaped like dt: the time at which
+            the step begins.
     """
 
     balanced: bool = False
+    uses_time: bool = False
 
     @abstractmethod
     def cost(
@@ -42,6 +46,21 @@ class BenamouBrenier(StepCost):
     beta: float
     balanced = True
 
+    def rent(self, dt: np.ndarray) -> np.ndarray:
+        """Return the cost of a step of unit mass at rest."""
+        return self.alpha * dt
+
+    def spring(self, dt: np.ndarray) -> np.ndarray:
+        """Return the cost's second derivative in a short jump of unit mass."""
+        return self.beta / dt
+
+    def scaled(self, factor: float) -> "BenamouBrenier":
+        return replace(self, alpha=factor * self.alpha, beta=factor * self.beta)
+
+    def surcharged(self, price: float) -> "BenamouBrenier":
+        """Return the penalty plus a price per unit of ∫h dt."""
+        return replace(self, alpha=self.alpha + price)
+
     def _price(self, jump: np.ndarray, dt: np.ndarray) -> np.ndarray:
         return self.alpha * dt + self.beta * (jump**2).sum(axis=-1) / (2 * dt)
 
@@ -60,14 +79,51 @@ class BenamouBrenier(StepCost):
 
 @dataclass(frozen=True)
 class WassersteinFisherRao(StepCost):
-    """(α dt / 2 + κ)(r0² + r1²) − 2 κ r0 r1 cos(min(u, π)), with κ = 2βδ² / dt and u = |x1 − x0| / (2δ)."""
+    """(ρ / 2 + κ)(r0² + r1²) − 2 κ r0 r1 cos(min(u, π)), with u = |x1 − x0| / (2δ).
+
+    By the trapezoid rule ρ = α dt and κ = 2βδ² / dt. The exact least cost of a step has
+    ρ = 2α tanh(ω dt / 2) / ω and κ = 2βδ² ω / sinh(ω dt), where ω² = α / 2βδ².
+
+    Attributes:
+        omega: ω, or 0 for the trapezoid rule.
+        surcharge: a further price of mass, which is taken by that rule in any case.
+    """
 
     alpha: float
     beta: float
     delta: float
+    omega: float = 0.0
+    surcharge: float = 0.0
+
+    @classmethod
+    def exact(cls, alpha: float, beta: float, delta: float) -> "WassersteinFisherRao":
+        return cls(alpha, beta, delta, (alpha / (2 * beta)) ** 0.5 / delta)
+
+    def rent(self, dt: np.ndarray) -> np.ndarray:
+        """Return ρ, the cost of a step of unit mass at rest."""
+        if not self.omega:
+            return self.alpha * dt
+        return 2 * self.alpha / self.omega * np.tanh(self.omega * dt / 2) + self.surcharge * dt
+
+    def spring(self, dt: np.ndarray) -> np.ndarray:
+        """Return the cost's second derivative in a short jump of unit mass."""
+        if not self.omega:
+            return self.beta / dt
+        return self.beta * self.omega / np.sinh(np.minimum(self.omega * dt, _FORGOTTEN))
 
     def kappa(self, dt: np.ndarray) -> np.ndarray:
-        return 2 * self.beta * self.delta**2 / dt
+        return 2 * self.delta**2 * self.spring(dt)
+
+    def scaled(self, factor: float) -> "WassersteinFisherRao":
+        return replace(
+            self, alpha=factor * self.alpha, beta=factor * self.beta, surcharge=factor * self.surcharge
+        )
+
+    def surcharged(self, price: float) -> "WassersteinFisherRao":
+        """Return the penalty plus a price per unit of ∫h dt."""
+        if self.omega:
+            return replace(self, surcharge=self.surcharge + price)
+        return replace(self, alpha=self.alpha + price)
 
     def angle(self, jump: np.ndarray) -> np.ndarray:
         """Return min(u, π) for jumps (..., axis)."""
@@ -78,16 +134,16 @@ class WassersteinFisherRao(StepCost):
     ) -> np.ndarray:
         # Written as a sum of positive terms, which stays accurate when κ is large.
         transport = (r1 - r0) ** 2 + 4 * r0 * r1 * np.sin(self.angle(x1 - x0) / 2) ** 2
-        return self.alpha * dt / 2 * (r0**2 + r1**2) + self.kappa(dt) * transport
+        return self.rent(dt) / 2 * (r0**2 + r1**2) + self.kappa(dt) * transport
 
     def gradient(
         self, x0: np.ndarray, r0: np.ndarray, x1: np.ndarray, r1: np.ndarray, dt: np.ndarray
     ) -> Gradients:
         angle, kappa = self.angle(x1 - x0), self.kappa(dt)
         cosine = np.cos(angle)
-        pull = (self.beta * r0 * r1 / dt * np.sinc(angle / np.pi))[..., None] * (x1 - x0)
-        by_r0 = self.alpha * dt * r0 + 2 * kappa * (r0 - r1 * cosine)
-        by_r1 = self.alpha * dt * r1 + 2 * kappa * (r1 - r0 * cosine)
+        pull = (self.spring(dt) * r0 * r1 * np.sinc(angle / np.pi))[..., None] * (x1 - x0)
+        by_r0 = self.rent(dt) * r0 + 2 * kappa * (r0 - r1 * cosine)
+        by_r1 = self.rent(dt) * r1 + 2 * kappa * (r1 - r0 * cosine)
         return -pull, by_r0, pull, by_r1
 
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dpfw.core.curves import Curves
 from dpfw.model.fidelities import Fidelity, Quadratic
 from dpfw.model.operators.base import Operator
-from dpfw.model.penalties import StepCost
+from dpfw.model.penalties import StepCost, Transport
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,22 @@ class Problem:
         return np.convolve(self.intervals, [0.5, 0.5])
 
     @cached_property
+    def rent(self) -> np.ndarray:
+        """(time,) a built-in penalty's price of unit mass in each frame: α τ, unless steps are exact."""
+        assert isinstance(self.penalty, Transport)
+        return np.convolve(self.penalty.rent(self.intervals), [0.5, 0.5])
+
+    @cached_property
+    def charged(self) -> np.ndarray:
+        """(time,) the time for which a built-in penalty charges α. It is at most τ."""
+        assert isinstance(self.penalty, Transport)
+        return self.rent / self.penalty.alpha
+
+    def timing(self, step: Any = ...) -> tuple[np.ndarray, ...]:
+        """Return the last arguments of the step cost for these steps: dt, and t if it uses that."""
+        return (self.intervals[step], self.time[:-1][step])[: 1 + self.penalty.uses_time]
+
+    @cached_property
     def reach(self) -> np.ndarray:
         """(time − 1,) the longest allowed step; without a speed limit, twice the domain's diagonal."""
         lower, upper = self.operator._box
@@ -100,7 +117,7 @@ class Problem:
         r0 = np.concatenate([r[inner], np.zeros(len(born)), r[dying]])
         r1 = np.concatenate([r[inner + 1], r[born], np.zeros(len(dying))])
         step = np.concatenate([frame[inner], frame[born] - 1, frame[dying]])
-        costs = self.penalty.cost(x[start], r0, x[end], r1, self.intervals[step])
+        costs = self.penalty.cost(x[start], r0, x[end], r1, *self.timing(step))
         return np.bincount(start, costs, len(r))
 
     @cached_property

@@ -88,7 +88,11 @@ def step_cost(config: PenaltyConfig) -> StepCost:
     if config.kind == "bb":
         return BenamouBrenier(*_required("penalty", config, "alpha", "beta"))
     if config.kind == "wfr":
-        return WassersteinFisherRao(*_required("penalty", config, "alpha", "beta", "delta"))
+        return (WassersteinFisherRao.exact if config.exact else WassersteinFisherRao)(
+            *_required("penalty", config, "alpha", "beta", "delta")
+        )
+    if config.exact:
+        raise InputError(f"penalty.exact is for the built-in penalties, not for {config.kind}")
     if given := [f"penalty.{key}" for key in ("alpha", "beta", "delta") if getattr(config, key) is not None]:
         notices.warning(f"your own step cost does not see {', '.join(given)}: pass them to its class")
     return users_own("penalty", config)

@@ -9,6 +9,7 @@ from dpfw.io import result_file
 from dpfw.io.record import Record
 from dpfw.io.tables import exported_tracks, napari_array, table_of
 from dpfw.model.geodesics import interpolate
+from dpfw.pipeline.parts import step_cost
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +42,9 @@ class Result(Record):
 
     def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return positions (curve, len(times), axis) and masses (curve, len(times)) on the geodesics."""
-        return interpolate(self.curves, self.time, times, self.config.penalty.kind, self.config.penalty.delta)
+        penalty = self.config.penalty
+        omega = getattr(step_cost(penalty), "omega", 0.0) if penalty.exact else 0.0
+        return interpolate(self.curves, self.time, times, penalty.kind, penalty.delta, omega)
 
     def table(self, *, full: bool = False) -> "pd.DataFrame":
         """Return the tracks with the columns frame, particle, x[, y[, z]], mass.

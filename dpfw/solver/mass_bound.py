@@ -27,16 +27,17 @@ class _Surcharged(StepCost):
     inner: StepCost
     price: float
     balanced: bool = False
+    uses_time: bool = False
 
     def cost(
-        self, x0: np.ndarray, r0: np.ndarray, x1: np.ndarray, r1: np.ndarray, dt: np.ndarray
+        self, x0: np.ndarray, r0: np.ndarray, x1: np.ndarray, r1: np.ndarray, dt: np.ndarray, *t: np.ndarray
     ) -> np.ndarray:
-        return self.inner.cost(x0, r0, x1, r1, dt) + self.price * dt * (r0**2 + r1**2) / 2
+        return self.inner.cost(x0, r0, x1, r1, dt, *t) + self.price * dt * (r0**2 + r1**2) / 2
 
     def gradient(
-        self, x0: np.ndarray, r0: np.ndarray, x1: np.ndarray, r1: np.ndarray, dt: np.ndarray
+        self, x0: np.ndarray, r0: np.ndarray, x1: np.ndarray, r1: np.ndarray, dt: np.ndarray, *t: np.ndarray
     ) -> Gradients:
-        by_x0, by_r0, by_x1, by_r1 = self.inner.gradient(x0, r0, x1, r1, dt)
+        by_x0, by_r0, by_x1, by_r1 = self.inner.gradient(x0, r0, x1, r1, dt, *t)
         return by_x0, by_r0 + self.price * dt * r0, by_x1, by_r1 + self.price * dt * r1
 
 
@@ -44,8 +45,10 @@ def _with_price(problem: Problem, price: float) -> Problem:
     """Return the Lagrangian problem: no bound, and `price` added to α."""
     penalty = problem.penalty
     if isinstance(penalty, Transport):
-        return replace(problem, mass_bound=None, penalty=replace(penalty, alpha=penalty.alpha + price))
-    return replace(problem, mass_bound=None, penalty=_Surcharged(penalty, price, penalty.balanced))
+        return replace(problem, mass_bound=None, penalty=penalty.surcharged(price))
+    return replace(
+        problem, mass_bound=None, penalty=_Surcharged(penalty, price, penalty.balanced, penalty.uses_time)
+    )
 
 
 @dataclass(frozen=True)

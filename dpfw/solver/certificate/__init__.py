@@ -50,7 +50,7 @@ def lower_bound(
     prediction = problem.predict(curves)
     prediction = prediction.astype(np.result_type(prediction, np.float64))
     dual, penalty = problem.dual(prediction), float(problem.prices(curves).sum())
-    energy, alpha, duration = problem.misfit(prediction) + penalty, problem.penalty.alpha, problem.dwell.sum()
+    energy, alpha = problem.misfit(prediction) + penalty, problem.penalty.alpha
 
     def bound_given(lowest: float) -> float:
         """`lowest` bounds the linearised energy per unit of ∫h dt over all curves."""
@@ -58,11 +58,11 @@ def lower_bound(
         value = problem.fidelity._dual_value(prediction, problem.data, alpha / (alpha - lowest))
         if problem.mass_bound is not None:
             unscaled = problem.fidelity._dual_value(prediction, problem.data, 1.0)
-            value = max(value, unscaled + lowest * problem.mass_bound * duration)
+            value = max(value, unscaled + lowest * problem.mass_bound * problem.dwell.sum())
         return max(float(value) - 1e-12 * energy, 0.0)  # with a margin for rounding
 
     # The curves' own mean is a value that the lowest cannot exceed.
-    mass = problem.mean_mass(curves) * duration
+    mass = float(np.abs(curves.masses) @ problem.charged[curves.frame_of_point])
     ceiling = min((inner(dual, prediction) + penalty) / mass, 0.0) if mass else 0.0
     search = (
         partial(refine_evenly, problem) if problem.operator._is_spot else partial(refine, problem, curves)

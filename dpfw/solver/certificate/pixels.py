@@ -36,8 +36,8 @@ def refine_evenly(
     while True:
         squares = np.array([np.diff(axis).max() ** 2 for axis in mesh])
         sags = curvatures @ squares / 8
-        jumps = problem.penalty.beta * squares.sum() / (8 * problem.intervals)
-        error = float((sags.sum() + jumps.sum()) / problem.dwell.sum())
+        jumps = problem.penalty.spring(problem.intervals) * squares.sum() / 8
+        error = float((sags.sum() + jumps.sum()) / problem.charged.sum())
         found, traversals = _lowest(
             problem, _costs(problem, dual, mesh, sags, check), mesh, attainable, error, check
         )
@@ -71,7 +71,7 @@ def _costs(
 ) -> list[np.ndarray]:
     """Return each frame's η + α τ less its sag, ([z,] [y,] x), rounded down to float32 in units of α τ."""
     assert isinstance(problem.penalty, Transport)
-    units = problem.penalty.alpha * problem.dwell
+    units = problem.penalty.alpha * problem.charged
 
     def costs_of(frame: int) -> np.ndarray:
         check()
@@ -90,7 +90,7 @@ def _lowest(
     check: Callable[[], None],
 ) -> tuple[float, float]:
     """Return a bound per unit of ∫h dt, looking from `above` downwards, and the traversals that took."""
-    penalty, dwell, traversed = problem.penalty, problem.dwell, 0
+    penalty, dwell, traversed = problem.penalty, problem.charged, 0
     assert isinstance(penalty, Transport)
 
     def least_total(shift: float) -> float:

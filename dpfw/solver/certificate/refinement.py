@@ -69,27 +69,27 @@ class _Level:
                 local = problem.operator._curvature_between(frame, dual[frame], axis, coordinates)
                 sags = np.minimum(curvatures[frame, axis], local) * squares / 8
                 costs -= (
-                    at_nodes(sags) - (self.penalty.alpha * problem.dwell[frame] if axis == 0 else 0)
+                    at_nodes(sags) - (self.penalty.alpha * problem.charged[frame] if axis == 0 else 0)
                 ).reshape(-1, *[1] * axis)
                 error += sags.min() + (
-                    self.penalty.beta * squares.min() / (8 * problem.intervals[frame - 1]) if frame else 0
+                    self.penalty.spring(problem.intervals[frame - 1]) * squares.min() / 8 if frame else 0
                 )
             return costs, error
 
         self.costs, errors = zip(*parallel_map(costs_of, range(problem.frames)), strict=True)
-        self.error = float(sum(errors) / problem.dwell.sum())
+        self.error = float(sum(errors) / problem.charged.sum())
         most = int(np.clip(_TANGENT_NODES / _count(meshes), 3, 12))
         self.touching = touching_points(problem, curves, self.error / 2, most)
 
     def bound_without_motion(self) -> float:
         """Return the bound that holds because no step costs less than α ∫h dt."""
         return float(
-            min(cost.min() / dwell for cost, dwell in zip(self.costs, self.problem.dwell, strict=True))
+            min(cost.min() / dwell for cost, dwell in zip(self.costs, self.problem.charged, strict=True))
         )
 
     def traverse(self, shift: float) -> _Traversal | None:
         """Return None if some wfr path on the mesh has an energy of `shift` or less per unit mass."""
-        frames, dwell = self.problem.frames, self.problem.dwell
+        frames, dwell = self.problem.frames, self.problem.charged
         self.traversals += 1
         forward, backward = parallel_map(
             lambda order: self._carried(order, shift), (range(frames), range(frames)[::-1])
@@ -118,7 +118,7 @@ class _Level:
         for frame, following in pairwise(order):
             self.check()
             s = carried[frame] + self.costs[frame]
-            s -= shift * problem.dwell[frame]
+            s -= shift * problem.charged[frame]
             step, source, target = min(frame, following), self.meshes[frame], self.meshes[following]
             moved = carry(self.penalty, problem.intervals[step], s, source, target, self.touching[step])
             if moved is None:
@@ -135,7 +135,7 @@ class _Level:
             lowest = profiles[0].min()
             threshold = (
                 lowest
-                + 0.8 * self.error * self.problem.dwell.sum()
+                + 0.8 * self.error * self.problem.charged.sum()
                 + (0 if self.penalty.balanced else 2 * lowest)
             )
             low = [np.minimum(profile[1:], profile[:-1]) <= threshold for profile in profiles]

@@ -1,7 +1,7 @@
 """Full-length curves, stored frame by frame, and their energy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,13 +62,13 @@ class Bundle:
 class Landscape:
     """A problem as the Newton steps see it, with a speed limit as a logarithmic barrier.
 
-    Both penalties have steps α Δ (r0² + r1²) / 2 + κ (r1 − r0)² + r0 r1 ψ(x1 − x0), with κ = 0 for bb.
+    Both penalties have steps ρ (r0² + r1²) / 2 + κ (r1 − r0)² + r0 r1 ψ(x1 − x0), with κ = 0 for bb.
 
     Attributes:
         barrier: the barrier's height over the price of mass. It costs about that share of the energy.
         rough: whether predictions may be in single precision.
         room: memory that is used again and again.
-        terms: (4, step) the rows Δ, κ, the longest step and the barrier's factor.
+        terms: (4, step) the rows β / Δ, κ, the longest step and the barrier's factor.
     """
 
     def __init__(self, problem: Problem, barrier: float = 0.0, rough: bool = False) -> None:
@@ -84,18 +84,18 @@ class Landscape:
         if isinstance(penalty, WassersteinFisherRao):
             self.delta, kappa = penalty.delta, penalty.kappa(intervals)
         heights = self.alpha * intervals * (0.0 if problem.max_speed is None else barrier)
-        self.terms = np.array([intervals, kappa, problem.reach, heights])
-        self.rent = self.alpha * problem.dwell  # (time,) the price of unit mass
+        self.terms = np.array([penalty.spring(intervals), kappa, problem.reach, heights])
+        self.rent = problem.rent  # (time,) the price of unit mass
 
     def penalty_in(self, unit: float) -> Transport:
         """Return the penalty measured in this unit of energy."""
-        return replace(self.penalty, alpha=self.alpha / unit, beta=self.beta / unit)
+        return self.penalty.scaled(1 / unit)
 
     def motion(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return ψ (step, curve), its gradient and its Hessian in the jump, for (time, curve, axis)."""
         shape = (len(positions) - 1, *positions.shape[1:])
         psi, pull, spring = np.empty(shape[:2]), np.empty(shape), np.empty((*shape, shape[2]))
-        kernels.motion(positions, self.beta, self.delta, self.terms, psi, pull, spring, fixed(shape[2]))
+        kernels.motion(positions, self.delta, self.terms, psi, pull, spring, fixed(shape[2]))
         return psi, pull, spring
 
     def prices(self, bundle: Bundle, psi: np.ndarray | None = None) -> np.ndarray:

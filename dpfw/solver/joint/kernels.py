@@ -11,7 +11,6 @@ from dpfw.core.jit import Count, bare_kernel
 @bare_kernel
 def motion(
     positions: np.ndarray,
-    beta: float,
     delta: float,
     terms: np.ndarray,
     psi: np.ndarray,
@@ -22,7 +21,7 @@ def motion(
     """Set ψ, the cost of each jump at unit mass, with its gradient and Hessian. δ = 0 means bb."""
     (steps, curves), dim = psi.shape, len(axes)
     for step in range(steps):
-        interval, kappa, reach, barrier = terms[0, step], terms[1, step], terms[2, step], terms[3, step]
+        stiffness, kappa, reach, barrier = terms[0, step], terms[1, step], terms[2, step], terms[3, step]
         for curve in range(curves):
             square = 1e-300
             for a in range(dim):
@@ -30,7 +29,7 @@ def motion(
                 square += pull[step, curve, a] ** 2
             length = np.sqrt(square)
             # ψ depends on the length alone: `along` is ψ'', and `across` is ψ' / length.
-            along = across = beta / interval
+            along = across = stiffness
             value = along * square / 2
             if delta > 0:
                 half = min(length / (4 * delta), np.pi / 2)

@@ -39,6 +39,6 @@ def stronger_problems(problem: Problem, least_glare: float) -> list[Problem]:
         return []
     count = min(round(math.log(ratio / _FIRST_GLARE, _EASING)), 20)
     return [
-        replace(problem, penalty=replace(penalty, alpha=factor * penalty.alpha, beta=factor * penalty.beta))
+        replace(problem, penalty=penalty.scaled(factor))
         for factor in np.geomspace(ratio / _FIRST_GLARE, 1, count + 1)[:-1].tolist()
     ]

@@ -121,8 +121,8 @@ class Scene:
     def _rules(self) -> Rules:
         problem, penalty = self.problem, self.penalty
         steps = np.zeros((problem.frames + 1, 5))
-        steps[:-1, descent.RENT] = penalty.alpha * problem.dwell
-        steps[1:-1, descent.SPRING] = steps[1:-1, descent.TOLL] = penalty.beta / problem.intervals
+        steps[:-1, descent.RENT] = problem.rent
+        steps[1:-1, descent.SPRING] = steps[1:-1, descent.TOLL] = penalty.spring(problem.intervals)
         turn = 0.0
         if isinstance(penalty, WassersteinFisherRao):
             turn = 1 / (2 * penalty.delta)

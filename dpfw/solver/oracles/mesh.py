@@ -111,7 +111,7 @@ def _edge_costs(
     problem: Problem, step: int, x0: np.ndarray, r0: np.ndarray, x1: np.ndarray, r1: np.ndarray
 ) -> np.ndarray:
     """Return the step's cost, infinite where it is too fast."""
-    costs = problem.penalty.cost(x0, r0, x1, r1, problem.intervals[step, ...])
+    costs = problem.penalty.cost(x0, r0, x1, r1, *problem.timing((step, ...)))
     if problem.max_speed is None:
         return costs
     too_far = sum((x1[..., axis] - x0[..., axis]) ** 2 for axis in range(problem.dim)) > longest_squared(

@@ -52,9 +52,9 @@ def _cut_at_far_jumps(problem: Problem, curves: Curves) -> Curves:
     start = np.flatnonzero(np.diff(curves.curve_of_point) == 0)
     ends = np.array([start, start + 1])
     (x0, x1), (r0, r1) = curves.positions[ends], np.sqrt(np.abs(curves.masses[ends]))
-    dt, dark = problem.intervals[curves.frame_of_point[start]], np.zeros(len(start))
-    apart = problem.penalty.cost(x0, r0, x0, dark, dt) + problem.penalty.cost(x1, dark, x1, r1, dt)
-    far = (r0 * r1 > 0) & (problem.penalty.cost(x0, r0, x1, r1, dt) > apart * (1 + 1e-9))
+    when, dark = problem.timing(curves.frame_of_point[start]), np.zeros(len(start))
+    apart = problem.penalty.cost(x0, r0, x0, dark, *when) + problem.penalty.cost(x1, dark, x1, r1, *when)
+    far = (r0 * r1 > 0) & (problem.penalty.cost(x0, r0, x1, r1, *when) > apart * (1 + 1e-9))
     if not far.any():
         return curves
     offsets = np.union1d(curves.offsets, start[far] + 1)

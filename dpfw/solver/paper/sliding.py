@@ -50,7 +50,7 @@ class Variables:
         eta, slope = problem.operator._adjoint(dual, np.ascontiguousarray(positions.swapaxes(0, 1)), 1)
         eta, by_position = self.signs * eta.T, (self.signs * masses)[..., None] * slope.swapaxes(0, 1)
         roots = np.ones_like(masses) if problem.penalty.balanced else weights
-        steps = positions[:, :-1], roots[:, :-1], positions[:, 1:], roots[:, 1:], problem.intervals
+        steps = positions[:, :-1], roots[:, :-1], positions[:, 1:], roots[:, 1:], *problem.timing()
         costs = problem.penalty.cost(*steps)
         by_x0, by_r0, by_x1, by_r1 = problem.penalty.gradient(*steps)
         if problem.penalty.balanced:
@@ -171,7 +171,7 @@ def penalty_bends(problem: Problem, place: np.ndarray) -> tuple[np.ndarray, np.n
         return np.convolve(np.abs(by_step), [1, 1])
 
     def gradient(x1: np.ndarray, r1: np.ndarray) -> tuple[np.ndarray, ...]:
-        return problem.penalty.gradient(here, one, x1, r1, dt)
+        return problem.penalty.gradient(here, one, x1, r1, *problem.timing())
 
     rest = gradient(here, one)
     by_place = [
