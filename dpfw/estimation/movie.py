@@ -34,7 +34,7 @@ _PACED = (1, 3, 5)  # the passes that choose its memory
 _WIDTH_PULL = 50.0
 _SHARPENING = 1.5  # a spot with z-score z is fitted too narrow by about this over z²
 _BEYOND_NOISE = 8.0  # a z-score
-_CLUTTERED, _CLEAR = 2.0, 1.25
+_CLUTTERED, _CLEAR = 1.8, 1.25
 _EDGE_SCALE = 1.3  # in spot widths
 _ESTIMATED = ("background_scale", "noise", "gain", "offset", "clutter", "step", "sigma")
 
@@ -61,7 +61,7 @@ def _rounded(value: float) -> float:
 
 
 def _measure_around_edges(footage: Footage, known: Imaging, signed: bool) -> dict[str, float]:
-    """Like `_measure`, with a finer background than usual if that explains all of a strong clutter.
+    """Like `_measure`, with a finer background than usual if that explains much of a strong clutter.
 
     The sharp edge of a cell would otherwise raise the bar for spots everywhere. The price is that
     a spot which stays put loses some of its mass to the background.
@@ -69,16 +69,14 @@ def _measure_around_edges(footage: Footage, known: Imaging, signed: bool) -> dic
     found = _measure(footage, known, signed)
     if found["clutter"] < _CLUTTERED or known.clutter or known.background_scale:
         return found
-    finer = _measure(
-        footage,
-        replace(
-            known,
-            background_scale=_rounded(_EDGE_SCALE * found["sigma"]),
-            background_time=found["background_time"],
-        ),
-        signed,
-    )
-    return finer if finer["clutter"] < _CLEAR else found
+    edge = _EDGE_SCALE * found["sigma"]
+    # The finest must explain all of it. One step finer does less harm, and need only explain a part.
+    for scale, bar in ((edge, _CLEAR), (found["background_scale"] / 1.5, 0.8 * found["clutter"])):
+        if edge <= scale < flat_scale(footage.shape) / 2:
+            given = replace(known, background_scale=_rounded(scale), background_time=found["background_time"])
+            if (finer := _measure(footage, given, signed))["clutter"] < bar:
+                return finer
+    return found
 
 
 def _measure(footage: Footage, known: Imaging, signed: bool) -> dict[str, float]:

@@ -188,7 +188,10 @@ class _FrameCheck:
 
     def _check_grid(self, rng: np.random.Generator) -> None:
         """Compare with `response`, on uneven coordinates whose number differs from axis to axis."""
-        axes = [np.sort([*ends, *rng.uniform(ends[0], ends[1], 3 + 2 * axis)]) for axis, ends in enumerate(self._box.T)]
+        axes = [
+            np.sort([*ends, *rng.uniform(ends[0], ends[1], 3 + 2 * axis)])
+            for axis, ends in enumerate(self._box.T)
+        ]
         dual = rng.normal(size=(*self._shape, 2)) @ [1, 1j]
         dual = dual if np.iscomplexobj(self._response(self._box)) else dual.real.copy()
         expected = Operator.adjoint_on_grid(self._operator, self._frame, dual, axes)

@@ -67,7 +67,7 @@ class Operator(ABC):
     def _curvature_between(
         self, frame: int, dual: np.ndarray, axis: int, coordinates: np.ndarray
     ) -> np.ndarray | float:
-        """Return bounds like `curvature`'s, or tighter, for the slabs between sorted coordinates."""
+        """Return bounds ≥ 0 on ∂²η/∂x², from above only, for the slabs between sorted coordinates."""
         return np.inf
 
     def _forward(self, curves: Curves) -> np.ndarray:

@@ -11,6 +11,7 @@ from dpfw.model.operators.fourier_grids import eta_on_grid
 
 # The largest |w'| and |w''| of w = 10v³ − 15v⁴ + 6v⁵ on [0, 1].
 _TAPER_SLOPE, _TAPER_BEND = 15 / 8, 10 / np.sqrt(3)
+_PROBES_PER_WAVE, _MOST_PROBING = 10, 2**28  # of a grid that tightens a bound, and its nodes × samples
 
 
 class Fourier(Operator):
@@ -58,7 +59,19 @@ class Fourier(Operator):
         self, frame: int, dual: np.ndarray, axis: int, coordinates: np.ndarray
     ) -> np.ndarray:
         untapered = (coordinates[:-1] >= self.window) & (coordinates[1:] <= 1 - self.window)
-        return np.where(untapered, (2 * np.pi * self._of_frame(frame)[0, axis]) ** 2 @ np.abs(dual), np.inf)
+        return np.where(untapered, self._untapered_bend(frame, dual, axis), np.inf)
+
+    def _untapered_bend(self, frame: int, dual: np.ndarray, axis: int) -> float:
+        """Bound ∂²η/∂x² from above, by its greatest value on a grid plus the most that it sags in between."""
+        waves = self._of_frame(frame)[0]
+        bent = -((2 * np.pi * waves[axis]) ** 2) * dual
+        counts = np.ceil(_PROBES_PER_WAVE * np.abs(waves).max(axis=1)) + 1
+        if counts.prod() * len(dual) > _MOST_PROBING:
+            return float(np.abs(bent).sum())
+        axes = [np.linspace(0, 1, int(count) + 1) for count in counts]
+        sag = np.square(2 * np.pi * waves.T / counts).sum(axis=1) @ np.abs(bent) / 8
+        top = Fourier(waves.T).adjoint_on_grid(0, bent, axes).max()
+        return float(np.clip(top + sag + 1e-12 * np.abs(bent).sum(), 0, np.abs(bent).sum()))
 
     def _forward(self, curves: Curves) -> np.ndarray:
         responses = self._responses(curves.held_positions().swapaxes(0, 1))

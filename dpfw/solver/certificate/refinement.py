@@ -6,7 +6,7 @@ add. That makes the bound hold on any mesh, so choosing where to refine can only
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from dpfw.solver.certificate.mesh_traversal import Axes, at_nodes, carry
 from dpfw.solver.certificate.tangents import touching_points
 
 _FIRST_NODES = 2**22  # over all frames
-_MOST_NODES = 5e7  # three float64 arrays of this size are held: 1.2 GB
+_MOST_NODES = 1.3e8  # three float32 arrays of this size are held: 1.6 GB
 _MOST_LEVELS = 20
+_GRADING = 0.3  # the share of the frames over which a cell's own error may add up
 _TANGENT_NODES = 3e6  # each tangent costs a traversal, so only small meshes get many
 
 
@@ -54,37 +55,48 @@ class _Level:
     ) -> None:
         assert isinstance(problem.penalty, Transport)
         self.problem, self.penalty, self.meshes, self.check = problem, problem.penalty, meshes, check
-        self.traversals = 0
+        self.traversals, self._unit = 0, problem.rent.sum()
 
-        def costs_of(frame: int) -> tuple[np.ndarray, float]:
+        springs = self.penalty.spring(np.append(problem.intervals, problem.intervals[-1]))
+
+        def costs_of(frame: int) -> tuple[np.ndarray, list[np.ndarray]]:
             check()
-            costs, error = (
-                problem.operator.adjoint_on_grid(frame, dual[frame], meshes[frame]).astype(
-                    np.float64, copy=False
-                ),
-                0.0,
-            )
+            costs = problem.operator.adjoint_on_grid(frame, dual[frame], meshes[frame]) + problem.rent[frame]
+            errors = []
             for axis, coordinates in enumerate(meshes[frame]):
                 squares = np.diff(coordinates) ** 2
                 local = problem.operator._curvature_between(frame, dual[frame], axis, coordinates)
                 sags = np.minimum(curvatures[frame, axis], local) * squares / 8
-                costs -= (
-                    at_nodes(sags) - (self.penalty.alpha * problem.charged[frame] if axis == 0 else 0)
-                ).reshape(-1, *[1] * axis)
-                error += sags.min() + (
-                    self.penalty.spring(problem.intervals[frame - 1]) * squares.min() / 8 if frame else 0
-                )
-            return costs, error
+                costs -= at_nodes(sags).reshape(-1, *[1] * axis)
+                errors.append(sags + springs[frame] * squares / 8)
+            return self._packed(costs), errors
 
-        self.costs, errors = zip(*parallel_map(costs_of, range(problem.frames)), strict=True)
-        self.error = float(sum(errors) / problem.charged.sum())
+        self.costs, self._errors = zip(*parallel_map(costs_of, range(problem.frames)), strict=True)
+        self.error = float(sum(each.min() for axes in self._errors for each in axes) / problem.charged.sum())
         most = int(np.clip(_TANGENT_NODES / _count(meshes), 3, 12))
         self.touching = touching_points(problem, curves, self.error / 2, most)
+
+    def _packed(self, values: np.ndarray) -> np.ndarray:
+        """Return float32 in units of the price of mass, rounded down so that every bound still holds."""
+        single = np.multiply(
+            values, 1 / self._unit, out=np.empty(values.shape, np.float32), casting="same_kind"
+        )
+        return single - np.float32(2**-22) * np.abs(single)
+
+    def error_along(self, traversal: _Traversal) -> float:
+        """Return what rounding adds where the scores are lowest, as in a taper, per unit of ∫h dt."""
+        pairs = zip(chain(*self._errors), chain(*traversal.profiles), strict=True)
+        return float(
+            sum(at_nodes(errors)[scores.argmin()] for errors, scores in pairs) / self.problem.charged.sum()
+        )
 
     def bound_without_motion(self) -> float:
         """Return the bound that holds because no step costs less than α ∫h dt."""
         return float(
-            min(cost.min() / dwell for cost, dwell in zip(self.costs, self.problem.charged, strict=True))
+            min(
+                self._unit * cost.min() / dwell
+                for cost, dwell in zip(self.costs, self.problem.charged, strict=True)
+            )
         )
 
     def traverse(self, shift: float) -> _Traversal | None:
@@ -98,9 +110,10 @@ class _Level:
             return None
 
         def profile(frame: int) -> list[np.ndarray]:
-            scores = self.costs[frame] + forward[frame] + backward[frame]
+            scores = np.add(self.costs[frame], forward[frame], dtype=np.float64)
+            scores += backward[frame]
             others = [tuple(k for k in range(scores.ndim) if k != axis) for axis in range(scores.ndim)[::-1]]
-            return [scores.min(axis=axes) - shift * dwell[frame] for axes in others]
+            return [self._unit * scores.min(axis=axes) - shift * dwell[frame] for axes in others]
 
         profiles = parallel_map(profile, range(frames))
         lowest = np.array([profile[0].min() for profile in profiles])
@@ -115,15 +128,17 @@ class _Level:
         """Return for each frame the least cost of the frames before it in this order."""
         problem = self.problem
         carried = {order[0]: np.zeros_like(self.costs[order[0]])}
+        moved: np.ndarray | float | None = 0.0
         for frame, following in pairwise(order):
             self.check()
-            s = carried[frame] + self.costs[frame]
+            s = np.multiply(self.costs[frame], self._unit, dtype=np.float64)
+            s += moved
             s -= shift * problem.charged[frame]
             step, source, target = min(frame, following), self.meshes[frame], self.meshes[following]
             moved = carry(self.penalty, problem.intervals[step], s, source, target, self.touching[step])
             if moved is None:
                 return None
-            carried[following] = moved
+            carried[following] = self._packed(moved)
         return carried
 
     def refined(self, traversal: _Traversal | None) -> list[Axes]:
@@ -131,14 +146,18 @@ class _Level:
         if traversal is None:
             return [[_halved(axis, slice(None)) for axis in mesh] for mesh in self.meshes]
         meshes: list[Axes] = []
-        for mesh, profiles in zip(self.meshes, traversal.profiles, strict=True):
+        for mesh, profiles, errors in zip(self.meshes, traversal.profiles, self._errors, strict=True):
             lowest = profiles[0].min()
             threshold = (
                 lowest
                 + 0.8 * self.error * self.problem.charged.sum()
                 + (0 if self.penalty.balanced else 2 * lowest)
             )
-            low = [np.minimum(profile[1:], profile[:-1]) <= threshold for profile in profiles]
+            # A curve may be dim where it crosses coarse cells, and still owe its low value to them.
+            low = [
+                np.minimum(profile[1:], profile[:-1]) <= threshold + _GRADING * len(self.meshes) * error
+                for profile, error in zip(profiles, errors, strict=True)
+            ]
             meshes.append([_halved(axis, which) for axis, which in zip(mesh, low, strict=True)])
         return meshes
 
@@ -180,7 +199,7 @@ def refine(
         )
         if traversal is not None:
             bound = max(bound, traversal.bound)
-            attainable, traversed = min(ceiling, bound + unsure + 2 * level.error), True
+            attainable, traversed = min(ceiling, bound + unsure + 2 * level.error_along(traversal)), True
         elif traversed:  # this level cannot match the last, so what is left is not the mesh's error
             return
         passes = level.traversals * float(np.mean([len(points) for points in level.touching]))

@@ -10,6 +10,7 @@ from dpfw.tracking.movie.spots import Spots
 
 _RINGS = 24
 _PIXELS = 4_000_000  # that are read around spots
+_BRIGHT, _FEWEST = 15.0, 10  # a z-score, and a number of spots
 _SURE = 4.0  # standard errors by which a ring must stand out
 
 
@@ -59,13 +60,15 @@ def measure_profile(
     clear = np.flatnonzero(spots.scores > max(np.median(spots.scores), 6))
     most = _PIXELS // min((3 * _RINGS * RING) ** dim, residual[0].size)
     spots = spots[clear[:: int(1 + len(clear) // max(most, 200))]]
-    if len(spots) < 10:
+    if len(spots) < _FEWEST:
         return drawn
     sums = np.zeros((len(spots), _RINGS + 1, 4))
     drawing.rings(
         residual, variance, spots.frame, spots.values, spots.sign, dim, slope, np.zeros((2, _RINGS + 1)), sums
     )
-    sums[spots.scores < 10, :, 2:] = 0  # a faint spot's excess is the error of the noise's own model
+    # A faint spot's excess is the error of the noise's own model, and a rare bright one may be two.
+    bright = spots.scores > _BRIGHT
+    sums[..., 2:] *= (bright & (bright.sum() >= _FEWEST))[:, None, None]
     (change, error), (excess, doubt) = _ratio(sums[..., 0], sums[..., 1]), _ratio(sums[..., 2], sums[..., 3])
     # What reaches the outermost rings belongs to the background.
     halo = _significant(drawn.halo + change - change[-5:].mean(), error, dim)
