@@ -19,12 +19,16 @@ _STEPS, _SHARES, _SWITCHES = slice(0, 5), slice(5, 10), slice(10, 14)
 _SPEED, _TURN, _ERRORS, _STEP_IN_Z, _SPEED_IN_Z = range(14, 19)
 _TRUST = 2.0  # the standard deviation of a parameter about its first guess
 _LEAST_STEP, _LEAST_SHARE = 0.03, 1e-4  # pixels, and of all steps
+_MODES_PRICE = 3.0  # times the logarithm of the number of steps: Schwarz's, for six parameters more
 _SAMPLE = 4000  # spots that the parameters are learnt from
 
 
 @dataclass(frozen=True)
 class Motion:
-    """The parameters, the first guess at them, and how far each is to be varied next."""
+    """The parameters, the first guess at them, and how far each is to be varied next.
+
+    Where plain diffusion explains the steps about as well, it is in force, and `mixture` keeps the rest.
+    """
 
     dim: int
     clock: np.ndarray
@@ -33,6 +37,7 @@ class Motion:
     guess: np.ndarray
     strides: np.ndarray
     clutter: float
+    mixture: np.ndarray | None = None
 
     @classmethod
     def first(
@@ -150,10 +155,11 @@ class Motion:
         )
         return moments[order, 0, : self.dim], moments[order, 1, : self.dim]
 
-    def learnt(self, spots: Spots, order: np.ndarray, chance: float, passes: int) -> "Motion":
+    def learnt(self, spots: Spots, order: np.ndarray, chance: float, passes: int, choose: bool) -> "Motion":
         """Raise the likelihood of the tracks' steps, one parameter at a time.
 
         A link may be a death beside a birth, with the density `chance`. Else false links would breed more.
+        With `choose`, the modes must earn their parameters.
         """
         blocks = np.arange(len(order)) // 40
         stride = 1 + len(order) // _SAMPLE
@@ -169,7 +175,7 @@ class Motion:
             np.zeros(len(rows)),
         )
 
-        def score(parameters: np.ndarray) -> float:
+        def likelihood(parameters: np.ndarray) -> float:
             trial = replace(self, parameters=parameters)
             filtering.follow(
                 rows,
@@ -185,11 +191,15 @@ class Motion:
                 beliefs,
                 densities,
             )
-            return float(
-                np.log(densities + chance).sum() - np.sum((parameters - self.guess) ** 2) / (2 * _TRUST**2)
-            )
+            return float(np.log(densities + chance).sum())
 
-        parameters, strides = self.parameters.copy(), self.strides.copy()
+        def score(parameters: np.ndarray) -> float:
+            return likelihood(parameters) - float(np.sum((parameters - self.guess) ** 2)) / (2 * _TRUST**2)
+
+        parameters, strides = (
+            (self.parameters if self.mixture is None else self.mixture).copy(),
+            self.strides.copy(),
+        )
         best = score(parameters)
         for index in [*range(_STEP_IN_Z if self.dim < 3 else len(parameters))] * passes:
             for stride in (strides[index], -strides[index]):
@@ -200,4 +210,18 @@ class Motion:
                     break
             else:
                 strides[index] = max(abs(strides[index]) / 2, 0.12)
-        return replace(self, parameters=parameters, strides=strides)
+        learnt = replace(self, parameters=parameters, strides=strides, mixture=None)
+        if not choose:
+            return learnt
+        plain = max((learnt._diffusing(factor) for factor in (0.6, 0.8, 1, 1.2)), key=likelihood)
+        if likelihood(parameters) - likelihood(plain) > _MODES_PRICE * np.log(len(rows) + 1):
+            return learnt
+        return replace(learnt, parameters=plain, mixture=parameters)
+
+    def _diffusing(self, factor: float) -> np.ndarray:
+        """Return the parameters of one diffusion, with so many times the modes' variance, and rarer jumps."""
+        modes, plain = self.modes[:_JUMP], self.parameters.copy()
+        variance = np.average(modes[:, STEP] + modes[:, SPEED], weights=modes[:, SHARE])
+        plain[:_JUMP], plain[_SPEED] = np.log(factor * variance), -20.0
+        plain[_SHARES] = np.log([1, 1, 1, 1, _LEAST_SHARE])
+        return plain

@@ -72,11 +72,11 @@ class Population:
         )  # fmt: skip
         self.traits.smear.mark(spots)
 
-    def learnt(self, spots: Spots, passes: int) -> "Population":
+    def learnt(self, spots: Spots, passes: int, choose: bool = True) -> "Population":
         """Return the population that these tracks make likeliest."""
         order, clock = spots.track_order(), self.motion.clock
         motion = replace(self.motion, flow=flow.refitted(self.motion.flow, spots, order, self.extent, clock))
-        motion = motion.learnt(spots, order, math.exp(-self.price), passes)
+        motion = motion.learnt(spots, order, math.exp(-self.price), passes, choose)
         traits = replace(self.traits, smear=Smear.learnt(spots) if motion.dim > 1 else Smear())
         traits.smear.mark(spots)
         return replace(self, motion=motion, traits=traits.learnt(spots))

@@ -64,7 +64,7 @@ def find_tracks(
         youth = max(1 - turn / (_ROUNDS - 2), 0)
         replace(population, price=population.price + _MARGIN * youth).link(spots)
         typical = np.quantile(spots.scores, 0.5, weights=spots.evidence.clip(0.1), method="inverted_cdf")
-        population = population.learnt(spots, passes=3 if turn < 2 else 1)
+        population = population.learnt(spots, passes=3 if turn < 2 else 1, choose=turn > 0)
         if 0 < turn < _ROUNDS - 1:
             spots = blends.resolved(canvas, spots, population)
 
