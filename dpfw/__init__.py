@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dpfw.model.penalties import StepCost
     from dpfw.pipeline.result import Result, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Fidelity",
     "InputError",

@@ -20,6 +20,7 @@ FAMILIES = {
         "tests/estimation/",
         "tests/cli/",
         "test_extending",
+        "test_steps",
         "surface",
     ),
 }

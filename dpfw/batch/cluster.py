@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from importlib import import_module
 
 import dask
 from distributed import Client, Future, LocalCluster
@@ -22,7 +23,7 @@ from dpfw.core.errors import InputError, notices
 from dpfw.core.stopping import StopRequest
 from dpfw.core.threads import limit_threads, thread_count
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _FETCH_SECONDS = 10, 2.0
 
 # In a worker: the stop request of each batch that it has served.
 _stops: defaultdict[str, StopRequest] = defaultdict(StopRequest)
@@ -48,6 +49,7 @@ def run_on_cluster(jobs: int, scheduler: str | None, tasks: Sequence[Task], stop
             key=[f"dpfw-{batch}-{index}" for index in range(len(tasks))],
             batch=batch,
             threads=threads,
+            version=_version(),
         )
         try:
             yield from _as_they_end(client, futures, batch, stop)
@@ -61,17 +63,21 @@ def _as_they_end(client: Client, futures: list[Future], batch: str, stop: StopRe
     waiting = {future.key: index for index, future in enumerate(futures)}
     for future in futures:
         future.add_done_callback(ended.put)
-    deadline = None
+    deadline, patience = None, _FETCH_SECONDS
     while waiting and (deadline is None or time.monotonic() < deadline):
         if stop.reason is not None and deadline is None:
             deadline = time.monotonic() + GRACE + 1
             client.run(_request_stop, batch, stop.reason, on_error="ignore")
         try:
             future = ended.get(timeout=POLL)
-            outcome = future.result(timeout=POLL)
+            if not future.done():  # its worker died before we fetched the outcome, so it runs again
+                future.add_done_callback(ended.put)
+                continue
+            outcome = future.result(timeout=patience)
         except queue.Empty:
             continue
-        except TimeoutError:  # its worker died before we fetched the outcome, so it runs again
+        except TimeoutError:  # the same may have happened just now, or the link is slow
+            patience *= 2
             ended.put(future)
             continue
         except CancelledError as error:
@@ -93,6 +99,12 @@ def _existing_cluster(address: str) -> Iterator[Client]:
     with client:
         if not client.nthreads():
             notices.info("Waiting for workers to join %s.", address)
+        # By value, so that it runs whatever the workers have installed.
+        versions = client.run(lambda: import_module("dpfw").__version__, on_error="return")
+        for worker, version in versions.items():
+            _check_version(
+                version if isinstance(version, str) else "none", _version(), f"the worker {worker}"
+            )
         yield client
 
 
@@ -126,11 +138,23 @@ def dask_setup(worker: object) -> None:
         signal.signal(number, signal.SIG_IGN)
 
 
+def _version() -> str:
+    return import_module("dpfw").__version__
+
+
+def _check_version(theirs: str, ours: str, worker: str) -> None:
+    if theirs != ours:
+        raise InputError(
+            f"{worker} has dpfw {theirs}, but this is dpfw {ours}: install the same version on both"
+        )
+
+
 def _request_stop(batch: str, reason: str) -> None:
     _stops[batch].reason = reason
 
 
-def _attempt_on_worker(task: Task, batch: str, threads: int) -> Outcome | None:
+def _attempt_on_worker(task: Task, batch: str, threads: int, version: str) -> Outcome | None:
+    _check_version(_version(), version, "a worker")  # it may have joined later
     if _stops[batch].reason is not None:
         return None
     # For good: a limit that each task restored at its end would be lifted under those beside it.

@@ -91,17 +91,17 @@ def plan(shape: tuple[int, ...], given: WindowsConfig) -> tuple[list[Piece], Win
     tile = given.tile or _largest_tile(tiled, PIECE_PIXELS // (depth * min(frames, shape[0])))
     overlap = given.overlap or max(2, min(_OVERLAP, frames // 3))
     tile_overlap = given.tile_overlap or min(_TILE_OVERLAP, tile // 3)
-    axes = [
-        _spans(shape[0], frames, overlap, "windows.overlap", "windows.frames"),
-        *([(slice(0, depth), slice(0, depth))] for _ in shape[1:-2]),
-        *(_spans(size, tile, tile_overlap, "windows.tile_overlap", "windows.tile") for size in tiled),
-    ]
-    count = math.prod(map(len, axes))
+    cuts = [(shape[0], frames, overlap, "windows.overlap", "windows.frames")]
+    cuts += [(depth, depth, 0, "", "") for _ in shape[1:-2]]
+    cuts += [(size, tile, tile_overlap, "windows.tile_overlap", "windows.tile") for size in tiled]
+    counts = [_count(*each) for each in cuts]
+    count = math.prod(counts)
     if count > MOST_PIECES:
         raise InputError(
             f"the movie would have {count:,} pieces, over the limit of {MOST_PIECES:,}: "
             "raise windows.frames or windows.tile"
         )
+    axes = [_spans(size, overlap, each) for (size, _, overlap, _, _), each in zip(cuts, counts, strict=True)]
     pieces = [Piece(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
     return pieces, WindowsConfig(frames=frames, overlap=overlap, tile=tile, tile_overlap=tile_overlap)
 
@@ -114,13 +114,17 @@ def _largest_tile(sizes: tuple[int, ...], pixels: int) -> int:
     return max(min(side, max(sizes)), 3 * _TILE_OVERLAP)
 
 
-def _spans(size: int, longest: int, overlap: int, overlap_key: str, key: str) -> list[tuple[slice, slice]]:
-    """Return the boxes and cores along one axis: as few as may be, and of even lengths."""
+def _count(size: int, longest: int, overlap: int, overlap_key: str, key: str) -> int:
+    """Return the fewest boxes that cover one axis."""
     if size <= longest:
-        return [(slice(0, size), slice(0, size))]
+        return 1
     if 2 * overlap > longest:
         raise InputError(f"{overlap_key} ({overlap}) must be at most half of {key} ({longest})")
-    count = math.ceil((size - overlap) / (longest - overlap))
+    return math.ceil((size - overlap) / (longest - overlap))
+
+
+def _spans(size: int, overlap: int, count: int) -> list[tuple[slice, slice]]:
+    """Return so many boxes of even lengths along one axis, each with its core."""
     starts = [index * (size - overlap) // count for index in range(count + 1)]
     seams = [0, *(start + overlap // 2 for start in starts[1:-1]), size]
     return [(slice(starts[i], starts[i + 1] + overlap), slice(seams[i], seams[i + 1])) for i in range(count)]

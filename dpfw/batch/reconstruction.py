@@ -16,7 +16,7 @@ from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
 from dpfw.core.stopping import StopRequest
 from dpfw.io import result_file
-from dpfw.io.reading import read_dataset
+from dpfw.io.reading import as_it_was_read, read_dataset
 from dpfw.pipeline import job
 from dpfw.pipeline.announcements import announce_outcome
 from dpfw.pipeline.result import Result, load
@@ -46,6 +46,7 @@ def reconstruct_to_file(
     continued = resume and Path(output).exists()
     if continued:
         start = load(output)
+        data = as_it_was_read(data, start.time, start.data_fingerprint)
         config = _with_estimates(config, start.config)
     elif resume:
         notices.info("There is no %s yet to resume.", output)

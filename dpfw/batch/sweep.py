@@ -14,12 +14,14 @@ from dpfw.batch.combinations import Combination
 from dpfw.batch.engine import Engine
 from dpfw.batch.reconstruction import reconstruct_to_file
 from dpfw.config.schema import Config
+from dpfw.config.versions import unused_keys
 from dpfw.core.errors import InputError, notices
 from dpfw.core.stopping import StopRequest
 from dpfw.io.atomic import check_output, replacing
+from dpfw.io.inputs import files_of
 from dpfw.io.reading import fingerprint, read_dataset
 from dpfw.io.result_file import UNFINISHED
-from dpfw.io.summary import write_summary
+from dpfw.io.summary import read_summary, write_summary
 from dpfw.pipeline.result import Result, load
 
 SUMMARY = "summary.csv"
@@ -37,6 +39,13 @@ def run_sweep(
 ) -> list[Row]:
     """Bring `folder` up to date, and return a row of the summary for each run."""
     folder = folder.absolute()  # a worker has another current folder
+    if (folder / SUMMARY).is_file() and (folder / SUMMARY).stat().st_size:
+        try:
+            read_summary(folder / SUMMARY)
+        except InputError as error:
+            raise InputError(
+                f"a sweep would replace a file that it did not write. {error}; choose another folder"
+            ) from None
     try:
         (folder / ".settings").mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -87,8 +96,11 @@ class _Run:
     def _request(self) -> dict[str, Any]:
         data = Path(str(self.config.data.path))
         files = [file.stat() for file in (sorted(data.iterdir()) if data.is_dir() else [data])]
+        files += [Path(self.config.data.mask).stat()] if self.config.data.mask else []
+        unused = unused_keys(self.config)
+        unused.setdefault("data", {})["path"] = True
         return {
-            "settings": self.config.model_dump(mode="json", exclude={"data": {"path"}}, exclude_none=True),
+            "settings": self.config.model_dump(mode="json", exclude=unused, exclude_none=True),
             "data": [str(data), len(files), sum(file.st_size + file.st_mtime_ns for file in files)],
         }
 
@@ -111,7 +123,7 @@ class _Run:
     def solve(self, resume: bool, stop: StopRequest) -> Row:
         if not self._record.parent.is_dir():
             raise InputError(f"a worker cannot see {self.path.parent}: use a shared file system")
-        check_output(self.path, [str(self.config.data.path)])
+        check_output(self.path, files_of(self.config.data))
         request = self._request()
         resume = resume and self.path.exists() and load(self.path).stop_reason in UNFINISHED
         self._record.unlink(missing_ok=True)

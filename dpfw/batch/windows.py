@@ -17,6 +17,7 @@ from dpfw.batch.pieces import SETTLED, PieceStore, PieceTask, Solution
 from dpfw.batch.plan import Piece, cut
 from dpfw.batch.seams import join_tracks
 from dpfw.config.schema import Config
+from dpfw.config.versions import unused_keys
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
@@ -172,7 +173,9 @@ def _sample(data: Dataset, pieces: Sequence[Piece]) -> Dataset:
 
 
 def _energy_settings(config: Config) -> str:
-    return config.model_dump_json(include={"operator", "fidelity", "penalty", "movie", "windows"})
+    return config.model_dump_json(
+        include={"operator", "fidelity", "penalty", "movie", "windows"}, exclude=unused_keys(config)
+    )
 
 
 def _keep(store: PieceStore | None, index: int, solution: Solution) -> None:

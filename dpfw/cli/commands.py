@@ -56,6 +56,9 @@ def _shown(path: str) -> str:
     """Return an output's name for a notice."""
     if path == "-":
         return "standard output"
+    from dpfw.io.atomic import written_as
+
+    path = written_as(path)
     return str(Path(path).relative_to(Path.cwd())) if Path(path).is_relative_to(Path.cwd()) else path
 
 
@@ -127,13 +130,14 @@ def reconstruct(
         from dpfw.batch.reconstruction import reconstruct_to_file
         from dpfw.cli.files import check_files, check_hdf5_name, config_for, stem
         from dpfw.cli.signals import stop_on_signals
+        from dpfw.io.inputs import files_of
         from dpfw.pipeline.result import load
 
         config, engine = config_for(source, data, overrides), _engine(jobs, scheduler)
         output = output or config.output or f"{stem(source)}.result.h5"
         if resume and output == "-":
             raise InputError("--resume continues the output file, so it needs -o FILE")
-        check_files(output, [*{source, config.data.path}, start])
+        check_files(output, [*{source, config.data.path}, start, *files_of(config.data)])
         check_hdf5_name(output)
         first = None if start is None else load(start)
         with stop_on_signals() as stop:
@@ -169,7 +173,9 @@ def evaluate(source: str, truth: str | None, as_json: bool, threads: int | None)
 
 @dpfw.command()
 @click.argument("sources", metavar="RESULT.h5...", nargs=-1, required=True)
-@click.option("-o", "--output", metavar="FIGURE", help="A .png, .pdf, .svg or .gif. [default: <stem>.png]")
+@click.option(
+    "-o", "--output", metavar="FIGURE", help="A .png, .pdf, .svg, .gif or .mp4. [default: <stem>.png]"
+)
 @click.option(
     "--view",
     type=click.Choice(["overview", "curves", "tracks", "masses", "convergence", "fit"], case_sensitive=False),
@@ -199,10 +205,15 @@ def plot(
     """Draw results, or a sweep's summary."""
     with _computing(threads):
         from dpfw import plots
-        from dpfw.cli.files import check_files, stem
+        from dpfw.cli.files import check_files, data_files_of, stem
+        from dpfw.io.atomic import is_among
 
-        output = output or f"{stem(sources[0])}.png"
-        check_files(output, [*sources, truth])
+        # A picture or a video may be the data, or its mask.
+        inputs = [*sources, truth, *(path for source in sources for path in data_files_of(source))]
+        if output is None:
+            output = f"{stem(sources[0])}.png"
+            output = f"{stem(sources[0])}.plot.png" if is_among(output, inputs) else output
+        check_files(output, inputs)
         plots.plot(sources, output, view, over, truth, labels, frame)
     notices.info("Wrote %s.", _shown(output))
 
@@ -214,14 +225,21 @@ def plot(
 @click.option(
     "--curves", "curves_only", is_flag=True, help="Write the optimiser's curves in place of the tracks."
 )
-def export(source: str, output: str, full: bool, curves_only: bool) -> None:
+@click.option("--physical", is_flag=True, help="Give lengths and times in the calibration's units.")
+def export(source: str, output: str, full: bool, curves_only: bool, physical: bool) -> None:
     """Write a result's tracks for other programs."""
-    from dpfw.cli.files import check_files
+    from dpfw.cli.files import check_files, data_files_of
     from dpfw.io.export import export as write_tracks
     from dpfw.pipeline.result import load
 
-    check_files(None if output == "-" else output, [source])
-    write_tracks(load(source), output, full, curves_only)
+    check_files(None if output == "-" else output, [source, *data_files_of(source)])
+    result = load(source)
+    write_tracks(result, output, full, curves_only, physical)
+    if physical and result.calibration:
+        units = [
+            str(result.calibration[key]) for key in ("length_unit", "time_unit") if key in result.calibration
+        ]
+        notices.info("The units are %s.", " and ".join(units))
     notices.info("Wrote the %s to %s.", "curves" if curves_only else "tracks", _shown(output))
 
 

@@ -1,5 +1,6 @@
 """Which files a command reads and writes."""
 
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,11 +11,13 @@ from dpfw.config.schema import Config
 from dpfw.core.errors import InputError
 from dpfw.io.atomic import check_output
 from dpfw.io.config_file import is_config, load_config
+from dpfw.io.hdf5 import DATA, format_name
 
 _NOT_HDF5 = {
     **dict.fromkeys((".csv", ".xml", ".geff"), "; `dpfw export` turns a result into tracks"),
-    **dict.fromkeys((".png", ".pdf", ".svg", ".gif"), "; `dpfw plot` draws a result"),
+    **dict.fromkeys((".png", ".pdf", ".svg", ".gif", ".mp4"), "; `dpfw plot` draws a result"),
     **dict.fromkeys((".tif", ".tiff", ".npy", ".npz", ".mat", ".yaml", ".yml", ".json"), ""),
+    **dict.fromkeys((".nd2", ".czi", ".lif", ".ims", ".mov", ".avi", ".jpg", ".jpeg"), ""),
 }
 
 
@@ -26,7 +29,7 @@ def stem(path: str) -> str:
     return name.removesuffix(".result").removesuffix(".ome")
 
 
-def check_files(output: str | None, inputs: Sequence[str | None]) -> None:
+def check_files(output: str | None, inputs: Sequence[str | Path | None]) -> None:
     """Refuse, before any work, files that could not be read or written at its end."""
     pipes = list(inputs).count(STREAM)
     if pipes > 1:
@@ -70,6 +73,18 @@ def simulation_output(source: str, config: Config) -> str:
         return path
     if h5py.is_hdf5(path):
         with h5py.File(path, "r", locking=False) as file:
-            if "truth" in file:
+            # Only our own writer gives a truth this scale.
+            if format_name(file) == DATA and "truth/curve" in file:
                 return path
     raise InputError(f"{path} holds data that was not simulated: give -o to write elsewhere, or over it")
+
+
+def data_files_of(result: str) -> list[Path]:
+    """Return the files that a result was made from, as far as that can be told without using up a pipe."""
+    from dpfw.io.inputs import files_of
+    from dpfw.io.result_file import read_config
+
+    try:
+        return files_of(read_config(Path(result)).data) if os.path.isfile(result) else []  # noqa: PTH113
+    except InputError:  # said when it is read in earnest
+        return []

@@ -1,15 +1,23 @@
 """Which file to read, and which part of it."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, NonNegativeInt, PositiveFloat
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PlainSerializer,
+    PositiveFloat,
+    PositiveInt,
+)
 
 from dpfw.config.section import Section
 
 STREAM = "-"  # the name of standard input or output
 
 
-def _not_empty(span: tuple[int, int | None]) -> tuple[int, int | None]:
+def _not_empty(span: tuple[Any, ...]) -> tuple[Any, ...]:
     if span[1] is not None and span[1] <= span[0]:
         raise ValueError("[start, stop] needs a stop above its start")
     return span
@@ -17,6 +25,23 @@ def _not_empty(span: tuple[int, int | None]) -> tuple[int, int | None]:
 
 Span = Annotated[tuple[NonNegativeInt, NonNegativeInt | None], AfterValidator(_not_empty)]
 """[start, stop], counted from 0 and without the stop. A stop of None is the end."""
+
+
+def _with_step(span: Any) -> Any:
+    return (*span, 1) if isinstance(span, list | tuple) and len(span) == 2 else span
+
+
+def _without_unit_step(span: tuple[Any, ...]) -> tuple[Any, ...]:
+    return _not_empty(span[:2] if span[2] == 1 else span)
+
+
+Frames = Annotated[
+    tuple[NonNegativeInt, NonNegativeInt | None, PositiveInt],
+    BeforeValidator(_with_step),
+    AfterValidator(_without_unit_step),
+    PlainSerializer(tuple),
+]
+"""A Span, and after it a step if that is not 1."""
 
 
 class CropConfig(Section):
@@ -54,12 +79,18 @@ class DataConfig(Section):
     position: NonNegativeInt | None = Field(
         default=None, description="The stage position or image series to read, counted from 0."
     )
-    frames: Span | None = Field(
+    frames: Frames | None = Field(
         default=None,
         description="The frames to keep, as `[start, stop]`: counted from 0, without the stop. "
-        "A stop of `null` is the end.",
+        "A stop of `null` is the end. A third number keeps every step-th frame.",
     )
     crop: CropConfig = Field(default_factory=CropConfig.model_construct)
+    pixel_size: PositiveFloat | Annotated[list[PositiveFloat], Field(min_length=1, max_length=3)] | None = (
+        Field(default=None, description="In µm: one size for x and y, or `[x, y, z]`. By default the file's.")
+    )
+    frame_interval: PositiveFloat | None = Field(
+        default=None, description="In seconds, from one frame of the file to the next. By default the file's."
+    )
     mask: str | None = Field(
         default=None,
         description="An image file, one for all frames or one for each. Pixels where it is 0 are left out.",
@@ -72,8 +103,11 @@ class DataConfig(Section):
     invert: bool = Field(default=False, description="The spots are darker than the background.")
     follow_links: bool = Field(default=False, description="Follow HDF5 links to other files.")
 
-    def origin(self, dim: int) -> tuple[int, list[int]]:
-        """Return the first frame kept, and the first pixel kept along x[, y[, z]]."""
-        spans = (self.frames, self.crop.x, self.crop.y, self.crop.z)
-        frame, *corner = (span[0] if span else 0 for span in spans)
-        return frame, corner[:dim]
+    def corner(self, dim: int) -> list[int]:
+        """Return the first pixel kept along x[, y[, z]]."""
+        return [span[0] if span else 0 for span in (self.crop.x, self.crop.y, self.crop.z)][:dim]
+
+    def kept(self, count: int) -> range:
+        """Return the file's numbers of so many frames that were read."""
+        start, _, step = (*(self.frames or (0, None)), 1)[:3]
+        return range(start, start + count * step, step)

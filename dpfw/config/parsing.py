@@ -53,13 +53,9 @@ def with_values(config: Config, values: Mapping[str, Any]) -> Config:
         return validate(merged)
 
 
-def dump_config(config: Config, without: Sequence[str] = ()) -> str:
-    """Return YAML with every key but these dotted ones, defaults included."""
-    values = config.model_dump(warnings=False)
-    for key in without:
-        section, _, name = key.rpartition(".")
-        ((values[section] if section else values) or {}).pop(name, None)
-    return to_yaml(_writable(values))
+def dump_config(config: Config, without: dict[str, Any] | None = None) -> str:
+    """Return YAML with every key, defaults included, but for those in `without`, pydantic's `exclude`."""
+    return to_yaml(_writable(config.model_dump(warnings=False, exclude=without)))
 
 
 def _writable(value: Any) -> Any:
@@ -140,13 +136,19 @@ def _anchor_paths(values: dict[str, Any], folder: Path) -> None:
         if isinstance(value, list):
             return [anchored(item) for item in value]
         if isinstance(value, dict):
-            return {name: anchored(item) if name.lower() == "path" else item for name, item in value.items()}
+            return {
+                name: anchored(item) if name.lower() in ("path", "mask") else item
+                for name, item in value.items()
+            }
         if not isinstance(value, str) or value in ("", STREAM):
             return value
         if "\\" in value and not os.path.lexists(folder / value):  # written on Windows
             value = value.replace("\\", "/")
         return str(folder / os.path.expanduser(value))  # noqa: PTH111 (Path raises on unknown users)
 
-    for holder, names in ((values, ("data", "output")), (values.get("sweep"), ("data", "data.path"))):
+    for holder, names in (
+        (values, ("data", "output")),
+        (values.get("sweep"), ("data", "data.path", "data.mask")),
+    ):
         if isinstance(holder, dict):
             holder.update({name: anchored(holder[name]) for name in names if name in holder})

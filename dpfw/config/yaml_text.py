@@ -44,6 +44,11 @@ class Document:
         self._yaml = YAML(typ="safe", pure=True)
         # Pasting from a web page or a word processor brings these spaces, which look like any other.
         text = re.sub(r"(?m)(^|[:,])([ \xa0]+)", lambda gap: gap[1] + " " * len(gap[2]), text)
+        # Parsing is slow, so what is plainly too long is refused before.
+        bare = re.sub(r"(?m)#.*$|\"[^\"\n]*\"|'[^'\n]*'", "", text)
+        limits.require(
+            len(re.findall(r"(?m),\s*[^\s\]}]|^ *- ", bare)), limits.CONFIG_VALUES, f"values in {name}"
+        )
         root = self._compose(re.sub(r"(?m)[ \t]+$", "", text))
         self.value = None if root is None else self._build(root, ())
 

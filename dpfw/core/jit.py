@@ -1,5 +1,6 @@
 """The one way that kernels are compiled."""
 
+import pickle
 import re
 import time
 import zlib
@@ -13,10 +14,13 @@ import numba
 from numba.core import event
 from numba.core.runtime import rtsys
 
+from dpfw.core.errors import notices
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Count = tuple[int, ...]
 """A small number, passed as a tuple of that length. A kernel is compiled for each, and unrolls its loops."""
 
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (dpfw[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -60,7 +64,7 @@ def _compile(function: Function, **options: Any) -> Function:
         return cast(Function, numba.njit(**options)(function))
     store = getattr(compiled, "_cache", None)
     if store is not None and hasattr(store, "_load_overload"):  # else this numba keeps its own way
-        store.load_overload = partial(_load, store)
+        store.load_overload, store.save_overload = partial(_load, store), partial(_save, store.save_overload)
     return cast(Function, compiled)
 
 
@@ -69,8 +73,23 @@ def _load(store: Any, signature: Any, context: Any) -> Any:
     rtsys.initialize(context)
     try:
         return store._load_overload(signature, context)
-    except PermissionError:  # on Windows, another process is writing it
+    except _CACHE_FAULTS:  # another process is writing it, or a full disk has cut it short
         return None
+
+
+def _save(save: Callable[..., None], *arguments: Any) -> None:
+    try:
+        save(*arguments)
+    except _CACHE_FAULTS as error:
+        _say_uncached(getattr(error, "strerror", None) or "it is damaged")
+
+
+@cache
+def _say_uncached(cause: str) -> None:
+    notices.warning(
+        f"the cache of compiled kernels cannot be written ({cause}), so the next run compiles again; "
+        "NUMBA_CACHE_DIR names another folder"
+    )
 
 
 def kernel(function: Function) -> Function:

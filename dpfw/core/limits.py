@@ -1,7 +1,6 @@
 """Limits of size. Each is checked before anything is allocated, and stated in docs/limits.md."""
 
-import os
-
+from dpfw.core import system
 from dpfw.core.errors import InputError
 
 CONFIG_BYTES = 2**20
@@ -34,9 +33,7 @@ def require(amount: float, limit: float, what: str, key: str | None = None) -> N
 def require_loadable(samples: int, sample_bytes: int, what: str, key: str | None = None) -> None:
     """Refuse an array that is too large to read whole, anywhere or on this machine."""
     require(samples, LOADED_SAMPLES, f"values of {what} at once", key)
-    if hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        require(samples * sample_bytes, memory // 2, f"bytes of {what} in this machine's memory", key)
+    require(samples * sample_bytes, system.memory() // 2, f"bytes of {what} in this machine's memory", key)
 
 
 def _count(amount: float) -> str:

@@ -10,6 +10,7 @@ from dpfw.spots.batches import map_batches
 from dpfw.spots.filters import blur
 
 _SAMPLED_PIXELS = 3_000_000
+_FIRST_FRAMES = 16
 _KNEES = (0.03, 0.06, 0.12)  # shares of the range below the top, since saturation may set in softly
 
 
@@ -94,6 +95,19 @@ class Footage:
             if above - usual * (below - above) > 4 * np.sqrt(below):
                 return 1 - knee
         return None
+
+    def period(self) -> int:
+        """Return the lag at which frames are far more alike than at 1, as with channels in turn; or 1."""
+        frames = self.levels(slice(0, _FIRST_FRAMES))[
+            ..., :: 1 + self.shape[1] // 512, :: 1 + self.shape[2] // 512
+        ]
+        if len(frames) < 8 or self.blank[: len(frames)].any():
+            return 1
+        frames = blur(np.ascontiguousarray(frames), np.array([3.0, 3.0, 0.3]))
+        changes = [
+            np.median(np.mean((frames[lag:] - frames[:-lag]) ** 2, axis=(1, 2, 3))) for lag in range(1, 5)
+        ]
+        return next((lag for lag, change in enumerate(changes, 1) if 4 * change < changes[0]), 1)
 
     def level_of(self, counts: float) -> float:
         return (counts - self.origin) / self.scale

@@ -74,15 +74,50 @@ def _track_sections(count: int, tracking: dict[str, Any]) -> dict[str, list[Row]
         (check["name"].replace("_", " "), "passed" if check["passed"] else "FAILED", check["message"] or "")
         for check in tracking["checks"]
     ]
-    sections = {"Tracks": rows, "Close passes that the data cannot decide": doubts, "Checks": checks}
+    motion = [] if tracking["motion"] is None else _motion_rows(tracking["motion"])
+    sections = {
+        "Tracks": rows,
+        "Motion": motion,
+        "Close passes that the data cannot decide": doubts,
+        "Checks": checks,
+    }
     return {title: rows for title, rows in sections.items() if rows}
+
+
+def _motion_rows(motion: dict[str, Any]) -> list[Row]:
+    length, time = motion["length_unit"], motion["time_unit"]
+    rows = [
+        (
+            "track length",
+            f"{motion['median_length']:g}",
+            f"frames, median; mean {motion['mean_length']:.3g}, longest {motion['longest']}",
+        )
+    ]
+    if motion["drift"] is not None:
+        taken = "taken out below" if motion["drift_removed"] else "too few tracks to take it out below"
+        rows.append(
+            (
+                "drift",
+                ", ".join(f"{value:.2g}" for value in motion["drift"]),
+                f"{length}/{time}, mean; {taken}",
+            )
+        )
+    for lag, value in list(zip(motion["lags"], motion["msd"], strict=True))[
+        :: max(len(motion["msd"]) // 3, 1)
+    ]:
+        rows.append((f"MSD at {lag:.3g} {time}", _shown(value), f"{length}²"))
+    if motion["diffusion"] is not None:
+        error = "" if motion["diffusion_error"] is None else f" ± {motion['diffusion_error']:.2g}"
+        remark = f"{length}²/{time}, from {len(motion['lags'])} lags of {motion['long_tracks']} tracks"
+        rows.append(("diffusion, D", f"{motion['diffusion']:.3g}{error}", remark))
+    return rows
 
 
 def _truth_sections(errors: dict[str, Any]) -> dict[str, list[Row]]:
     per_frame = errors["flat_distance_per_frame"]
     flat = "the truth has no masses"
     if per_frame is not None:
-        worst = errors["first_frame"] + per_frame.index(max(per_frame))
+        worst = errors["first_frame"] + errors["frame_step"] * per_frame.index(max(per_frame))
         flat = f"mean over frames; at most {max(per_frame):.4g}, in frame {worst}"
     caveat = "" if errors["compared"] == "tracks" else " (curves that share a source count as spurious)"
     return {

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dpfw.core.tracks import Tracks
+from dpfw.evaluation.motion import motion_of
 from dpfw.io.record import Record
 from dpfw.tracking.checks import looks_like_noise, verdicts
 
@@ -15,17 +16,18 @@ def summarise(result: Record) -> dict[str, Any]:
     """Return the `tracking` part of an evaluation. Errors are medians of standard deviations."""
     assert result.tracks is not None
     tracks = Tracks.of(result.tracks)
-    first = result.config.data.origin(tracks.dim)[0]
+    numbers = result.config.data.kept(tracks.frames)
     longest = np.sort(np.argsort(-tracks.lengths, kind="stable")[:LISTED_TRACKS])
     return {
         **_errors(tracks, slice(None)),
+        "motion": motion_of(result) if result.config.is_movie and len(tracks) else None,
         "noise": tracks.figures.get("noise"),
         "residual_is_noise": looks_like_noise(tracks.figures),
         "longest": [
             {
                 "particle": int(index),
-                "first_frame": int(first + tracks.first[index]),
-                "last_frame": int(first + tracks.first[index] + tracks.lengths[index] - 1),
+                "first_frame": numbers[tracks.first[index]],
+                "last_frame": numbers[tracks.first[index] + tracks.lengths[index] - 1],
                 "mass": float(np.median(tracks.masses[points])),
                 **_errors(tracks, points),
             }
@@ -33,7 +35,11 @@ def summarise(result: Record) -> dict[str, Any]:
             for points in [slice(*tracks.offsets[index : index + 2])]
         ],
         "doubts": [
-            {"particles": [particle, other], "frame": first + frame, "chance": chance}
+            {
+                "particles": [particle, other],
+                "frame": numbers[min(frame, tracks.frames - 1)],
+                "chance": chance,
+            }
             for particle, other, frame, chance in tracks.doubts.tolist()
         ],
         "checks": [

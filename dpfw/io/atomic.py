@@ -7,12 +7,14 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from dpfw.config.data import STREAM
-from dpfw.core.errors import InputError
+from dpfw.core.errors import InputError, notices
 
 _FOLDER_SUFFIX = ".geff"  # the one output that is a folder
+_stand_ins: dict[Path, Path] = {}
 
 
 def check_output(path: str | Path, inputs: Iterable[str | Path | None] = ()) -> None:
@@ -31,7 +33,7 @@ def _check_target(target: Path, inputs: list[Path]) -> None:
     if target.is_dir() and not _is_store(target):
         raise InputError("it is a folder")
     if target.exists():
-        if any(name.exists() and target.samefile(name) for name in inputs):
+        if is_among(target, inputs):
             raise InputError("it is also an input; choose another output")
         if _is_device(target):
             return
@@ -40,6 +42,20 @@ def _check_target(target: Path, inputs: list[Path]) -> None:
         if place.exists() and not (os.access(place, os.W_OK) and place.stat().st_mode & 0o222):
             raise InputError(f"{what} is read-only")
     tempfile.TemporaryFile(dir=target.parent).close()
+
+
+def is_among(path: str | Path, files: Iterable[str | Path | None]) -> bool:
+    """Say whether a file exists and is one of these, by any name."""
+    for name in filter(None, files):
+        with suppress(OSError, ValueError):
+            if Path(path).samefile(name):
+                return True
+    return False
+
+
+def written_as(path: str) -> str:
+    """Return the name under which an output was written: its own, unless another program held that."""
+    return str(_stand_ins.get(Path(os.path.realpath(path)), path))
 
 
 def _is_store(folder: Path) -> bool:
@@ -86,7 +102,7 @@ def _move(temporary: Path, target: Path) -> None:
             with suppress(OSError):
                 shutil.copymode(target, temporary)
     if not (target.exists() and (temporary.is_dir() or target.is_dir())):
-        temporary.replace(target)
+        _rename(temporary, target)
         return
     # No system call replaces a folder that holds files.
     old = target.replace(temporary.with_suffix(".old"))
@@ -99,6 +115,24 @@ def _move(temporary: Path, target: Path) -> None:
         shutil.rmtree(old, ignore_errors=True)
     else:
         old.unlink()
+
+
+def _rename(temporary: Path, target: Path) -> None:
+    """Windows cannot replace a file that another program has open. The work is then kept beside it."""
+    try:
+        temporary.replace(target)
+        _stand_ins.pop(target, None)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EBUSY) or not target.exists():
+            raise
+        if target not in _stand_ins:
+            names = (target.with_stem(f"{target.stem}-{number}") for number in count(2))
+            _stand_ins[target] = next(name for name in names if not name.exists())
+            notices.warning(
+                f"{target} cannot be replaced, and may be open in another program: "
+                f"writing {_stand_ins[target].name}"
+            )
+        temporary.replace(_stand_ins[target])
 
 
 def write_bytes(path: str | Path, contents: bytes | memoryview) -> None:

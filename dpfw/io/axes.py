@@ -1,6 +1,7 @@
 """Decide what each stored axis is, and pick the channel, frames and crop."""
 
 from dataclasses import replace
+from typing import Any
 
 from dpfw.config.data import DataConfig
 from dpfw.core import limits
@@ -148,19 +149,21 @@ def select(stored: Stored, letters: str, config: DataConfig) -> LazyArray:
     return chosen
 
 
-def _span(key: str, span: tuple[int, int | None] | None, size: int) -> slice:
-    start, stop = span or (0, None)
+def _span(key: str, span: tuple[Any, ...] | None, size: int) -> slice:
+    start, stop, *step = span or (0, None)
     if span and start >= size:
         raise InputError(f"data.{key} starts at {start}, but that axis has the length {size}")
     if stop is not None and stop > size:
         notices.warning(f"data.{key} stops at {stop}, past the end of that axis at {size}")
-    return slice(start, min(size, size if stop is None else stop))
+    return slice(start, min(size, size if stop is None else stop), *step or [None])
 
 
 def _choice(stored: Stored, letters: str, axis: int, config: DataConfig) -> int:
     (key, what), size = _CHOICES[letters[axis]], stored.shape[axis]
     index = getattr(config, key)
     if (index is None and size > 1) or (index or 0) >= size:
+        names = stored.channels if letters[axis] == "C" and len(stored.channels) == size else ()
+        what += f" ({', '.join(f'{k}: {name}' for k, name in enumerate(names))})" if any(names) else ""
         raise InputError(
             f"{_found(stored, letters)}, with {size} {what}; choose one with data.{key}, from 0 to {size - 1}"
         )

@@ -9,22 +9,12 @@ from dpfw.config.parsing import overridden_config
 from dpfw.config.schema import Config
 from dpfw.core import limits
 from dpfw.io.lines import is_table_of_lines
-from dpfw.io.sources import format_of
+from dpfw.io.sources import format_of, unread_format
 from dpfw.io.text import head_of, read_text
 
 _DATA_SUFFIXES = {
-    ".h5",
-    ".hdf5",
-    ".hdf",
-    ".nc",
-    ".tif",
-    ".tiff",
-    ".btf",
-    ".npy",
-    ".npz",
-    ".mat",
-    ".csv",
-    ".tsv",
+    *(".h5", ".hdf5", ".hdf", ".nc", ".npy", ".npz", ".mat", ".csv", ".tsv", ".tif", ".tiff", ".btf", ".nd2"),
+    *(".czi", ".lif", ".ims", ".zarr", ".mp4", ".mov", ".avi", ".png", ".jpg", ".jpeg"),
 }
 
 
@@ -35,7 +25,7 @@ def is_config(path: str | Path) -> bool:
         return False
     if path.suffix.lower() in {".yaml", ".yml"}:
         return True
-    if path.suffix.lower() in _DATA_SUFFIXES:
+    if path.suffix.lower() in _DATA_SUFFIXES or unread_format(path):
         return False
     if not os.path.isfile(path):  # noqa: PTH113
         return True

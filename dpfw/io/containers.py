@@ -15,7 +15,7 @@ from dpfw.core import limits
 from dpfw.core.errors import InputError
 from dpfw.io import hdf5
 from dpfw.io.sources import Source
-from dpfw.io.stored import Box, Stored
+from dpfw.io.stored import Box, Stored, blocks
 
 _COMPLEX_FIELDS = ({"real", "imag"}, {"r", "i"}, {"re", "im"}, {"real", "imaginary"})
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
@@ -62,9 +62,25 @@ def _add_dataset(found: Container, source: Source, name: str, node: h5py.Dataset
         return
     matlab = matlab_class is not None or _has_matlab_header(source)
     shape = node.shape[::-1] if matlab else node.shape
-    read = partial(_read_hdf5, source, name, matlab)
+    fills = _fill_values(node)
+    dtype = np.promote_types(dtype, np.float32) if len(fills) else dtype
+    read = partial(_read_hdf5, source, name, matlab, fills)
     labels = "" if matlab or found.native else _axis_labels(node)
     found.arrays[name] = Stored(source, name, shape, dtype, read, labels, matlab=matlab)
+
+
+def _fill_values(node: h5py.Dataset) -> np.ndarray:
+    """Return netCDF's marks for missing samples; none for whole numbers that hold no mark."""
+    marks = [np.ravel(node.attrs[key]) for key in ("_FillValue", "missing_value") if key in node.attrs]
+    fills = np.array([mark for each in marks if each.dtype.kind in "iuf" for mark in each if mark == mark])
+    if not len(fills) or node.dtype.kind not in "iuf":
+        return fills[:0]
+    fills = fills.astype(node.dtype)
+    return (
+        fills
+        if node.dtype.kind == "f" or any(np.isin(block, fills).any() for block in blocks(node))
+        else fills[:0]
+    )
 
 
 def _has_matlab_header(source: Source) -> bool:
@@ -84,7 +100,7 @@ def _axis_labels(node: h5py.Dataset) -> str:
     return letters if "T" in letters and "Q" not in letters else ""
 
 
-def _read_hdf5(source: Source, name: str, reverse: bool, box: Box) -> np.ndarray:
+def _read_hdf5(source: Source, name: str, reverse: bool, fills: np.ndarray, box: Box) -> np.ndarray:
     with hdf5.opened(source) as file:
         values = file[name][box[::-1]].T if reverse else file[name][box]
     if values.dtype.names:
@@ -92,7 +108,7 @@ def _read_hdf5(source: Source, name: str, reverse: bool, box: Box) -> np.ndarray
         joined = values[real].astype(complex)
         joined.imag = values[imaginary]
         return joined
-    return values
+    return np.where(np.isin(values, fills), np.float32(np.nan), values) if len(fills) else values
 
 
 def list_npy(path: Path) -> Container:
@@ -159,7 +175,10 @@ def list_mat(path: Path) -> Container:
     """List a MATLAB file older than v7.3, with the fields of its structs as `struct/field`."""
     from scipy.io import loadmat, whosmat
 
-    sizes = [math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False)]
+    try:
+        sizes = [math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False)]
+    except TypeError:  # an object, such as a string, has no shape. Loading passes over it
+        sizes = [path.stat().st_size // 8]
     limits.require_loadable(sum(sizes), np.dtype(float).itemsize, _READ_WHOLE)
     found = Container()
     pending = [item for item in loadmat(path, appendmat=False).items() if not item[0].startswith("__")]

@@ -10,11 +10,12 @@ from dpfw.config.data import DataConfig
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError
 from dpfw.io import hdf5
+from dpfw.io.calibration import SIZES
 from dpfw.io.curve_arrays import read_curves, write_curves
 from dpfw.io.stored import blocks
 from dpfw.io.tables import into_crop
 
-_CALIBRATION = ("pixel_size", "z_step", "length_unit", "frame_interval", "time_unit")
+_CALIBRATION = (*SIZES, "length_unit", "frame_interval", "time_unit")
 
 
 def save(data: Dataset, path: str | Path) -> None:
@@ -70,9 +71,8 @@ def read_group(group: h5py.Group) -> Dataset:
     return Dataset(time, measurements, frequencies, weights, curves, read_calibration(group), listed=listed)
 
 
-def with_extras(data: Dataset, file: h5py.File, config: DataConfig) -> Dataset:
-    """Add a data file's calibration, and the part of its truth that the frames and crop keep."""
-    data = replace(data, calibration=read_calibration(file))
+def with_truth(data: Dataset, file: h5py.File, config: DataConfig) -> Dataset:
+    """Add the part of a data file's truth that the frames and crop keep."""
     group = hdf5.member(file, "truth", config.follow_links)
     if group is None:
         return data

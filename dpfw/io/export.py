@@ -1,6 +1,9 @@
 """Write tracks for other programs: CSV, ISBI 2012 XML and GEFF."""
 
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -33,9 +36,15 @@ _GEFF_UNITS = {
 }
 
 
-def export(result: Record, path: str | Path, full: bool = False, curves_only: bool = False) -> None:
+def export(
+    result: Record, path: str | Path, full: bool = False, curves_only: bool = False, physical: bool = False
+) -> None:
     """Write the tracks atomically, in the format that the suffix names; "-" is CSV on standard output."""
-    writers = {".csv": _write_csv, ".xml": _write_isbi, ".geff": _write_geff}
+    writers: dict[str, Callable[..., None]] = {
+        ".csv": _write_csv,
+        ".xml": _write_isbi,
+        ".geff": partial(_write_geff, physical=physical),
+    }
     suffix = ".csv" if str(path) == STREAM else Path(path).suffix.lower()
     if suffix not in writers:
         raise InputError(f"cannot export to {path}: the name should end in .csv, .xml or .geff")
@@ -58,7 +67,20 @@ def export(result: Record, path: str | Path, full: bool = False, curves_only: bo
         )
     elif result.tracks is not None and Tracks.of(result.tracks).figures.get("unfinished"):
         notices.warning("the search for tracks was cut short, so some may be missing or in pieces")
-    table = table_of(result, full, curves_only)
+    table = table_of(result, full, curves_only, physical)
+    if (
+        suffix == ".geff"
+        and not (full or curves_only)
+        and result.tracks is not None
+        and result.tracks.details
+    ):
+        timed = not physical or "frame_interval" in result.calibration
+        known = result if timed else replace(result, calibration=result.calibration | {"frame_interval": 1.0})
+        table = {
+            name: column
+            for name, column in table_of(known, True, False, physical).items()
+            if timed or name != "time"
+        }
     with replacing(path) as temporary:
         writers[suffix](table, result, temporary)
 
@@ -85,7 +107,7 @@ def _write_isbi(table: Table, result: Record, path: Path) -> None:
     ElementTree.ElementTree(root).write(path, encoding="UTF-8", xml_declaration=True)
 
 
-def _write_geff(table: Table, result: Record, path: Path) -> None:
+def _write_geff(table: Table, result: Record, path: Path, physical: bool) -> None:
     """One node for each row, and an edge to the next row of the same particle."""
     try:
         from geff import GeffMetadata
@@ -97,7 +119,9 @@ def _write_geff(table: Table, result: Record, path: Path) -> None:
     metadata = GeffMetadata.model_validate(
         {
             "directed": True,
-            "axes": [_geff_axis(name, result) for name in ("frame", "z", "y", "x") if name in table],
+            "axes": [
+                _geff_axis(name, result, physical) for name in ("frame", "z", "y", "x") if name in table
+            ],
             "node_props_metadata": {},
             "edge_props_metadata": {},
             "track_node_props": {"tracklet": "particle"},
@@ -113,11 +137,16 @@ def _write_geff(table: Table, result: Record, path: Path) -> None:
     )
 
 
-def _geff_axis(name: str, result: Record) -> dict[str, str | float]:
+def _geff_axis(name: str, result: Record, physical: bool) -> dict[str, str | float]:
     is_time = name == "frame"
     axis: dict[str, str | float] = {"name": name, "type": "time" if is_time else "space"}
     if is_time or result.config.is_movie:  # only a movie has pixels
         axis["unit"] = "frame" if is_time else "pixel"
-    scale = result.calibration.get({"frame": "frame_interval", "z": "z_step"}.get(name, "pixel_size"))
+    keys = {"frame": "frame_interval", "y": "pixel_size_y", "z": "z_step"}
+    scale = ({"pixel_size_y": result.calibration.get("pixel_size")} | result.calibration).get(
+        keys.get(name, "pixel_size")
+    )
     unit = _GEFF_UNITS.get(str(result.calibration.get("time_unit" if is_time else "length_unit")))
+    if physical and unit and not is_time:
+        return axis | {"unit": unit}
     return axis | {"scale": scale, "scaled_unit": unit} if scale and unit else axis

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -77,15 +77,50 @@ def member(group: h5py.Group, name: str, follow_links: bool = False, depth: int 
             raise refusal
         soft = isinstance(link, h5py.SoftLink)
         node = member(node, link.path, follow_links, depth + 1) if soft else node.get(part)
-    if isinstance(node, h5py.Dataset) and not follow_links:
-        elsewhere = node.is_virtual and any(part.file_name != "." for part in node.virtual_sources())
-        if node.external or elsewhere:
+    if isinstance(node, h5py.Dataset):
+        parts = node.virtual_sources() if node.is_virtual else []
+        if not follow_links and (node.external or any(part.file_name != "." for part in parts)):
             raise refusal
-        if node.is_virtual:
-            for part in node.virtual_sources():
-                if member(group.file, part.dset_name, depth=depth + 1) is None:
-                    raise InputError(f"{name} is made of {part.dset_name}, which is missing")
+        for file_name, inner in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
+            if "%" not in file_name + inner:  # else a pattern, which stands for the files that there are
+                _check_source(node.file, name, file_name, inner, follow_links, depth + 1)
     return node
+
+
+def _check_source(
+    file: h5py.File, name: str, file_name: str, inner: str, follow_links: bool, depth: int
+) -> None:
+    """Refuse a virtual dataset whose source is missing: HDF5 would give blank frames for it."""
+    place = None if file_name == "." else _located(file, file_name)
+    if place is not None and not place.is_file():
+        raise InputError(f"{name} is made of the file {file_name}, which is missing")
+    with nullcontext(file) if place is None else h5py.File(place, "r", locking=False) as source:
+        if member(source, inner, follow_links, depth) is None:
+            raise InputError(
+                f"{name} is made of {inner}{f' in {file_name}' if place else ''}, which is missing"
+            )
+
+
+def _located(file: h5py.File, name: str) -> Path:
+    """Return the file that a link names, looking where the HDF5 library does."""
+    folder = Path(file.filename).parent
+    places = [folder / name, Path(name), folder / Path(name).name]
+    return next((place for place in places if place.is_file()), places[0]).resolve()
+
+
+def linked_files(file: h5py.File) -> list[Path]:
+    """Return the files that a file's links, virtual datasets and external storage name."""
+    paths: list[bytes] = []
+    file.id.links.visit(paths.append)
+    names = []
+    for path in paths:
+        link = file.get(path, getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            names.append(link.filename)
+        elif isinstance(link, h5py.HardLink) and isinstance(node := file[path], h5py.Dataset):
+            names += [part[0] for part in node.external or ()]
+            names += [part.file_name for part in (node.virtual_sources() if node.is_virtual else ())]
+    return [_located(file, name) for name in dict.fromkeys(names) if name != "."]
 
 
 def dataset(group: h5py.Group, name: str) -> h5py.Dataset:

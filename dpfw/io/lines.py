@@ -12,7 +12,7 @@ from dpfw.io.text import rows_of
 from dpfw.io.track_text import Detections, column_name
 
 _LAYOUTS = {7: ("t", "x1", "y1", "z1", "x2", "y2", "z2"), 5: ("t", "x1", "y1", "x2", "y2")}
-_NUMBER = r"[-+−]?(?:\d[\d.,'’\u00a0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = r"[-+−]?(?:\d[\d.,'’\u00a0\u202f]*(?<!,)|[.,]\d+)(?:[eE][-+]?\d+)?"
 _SEPARATION = re.compile(r"separat\w*\s*(?:[(\[]\w+[)\]]\s*)?[=:][\s\"';]*(\d+(?:[.,]\d+)?)", re.I)
 _DELIMITERS = ";\t| ,"  # a comma may be a decimal one, so it comes last
 _MOST_TITLE_LINES, _FEWEST = 300, 20

@@ -11,10 +11,10 @@ from dpfw.config.data import DataConfig
 from dpfw.core import limits
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
-from dpfw.io import containers, data_file, hdf5, lines
+from dpfw.io import containers, data_file, hdf5, lines, movies
 from dpfw.io.arrays import Arrays, build_dataset
 from dpfw.io.containers import Container
-from dpfw.io.sources import Source, format_of, name_of, open_source, reading
+from dpfw.io.sources import Source, format_of, name_of, open_source, reading, unread_format
 from dpfw.io.stored import Stored, blocks
 from dpfw.io.text import read_text
 
@@ -43,44 +43,66 @@ def read_dataset(config: DataConfig, lazy: bool = False) -> Dataset:
 
 def _read(source: Source, config: DataConfig, lazy: bool) -> Dataset:
     kind = format_of(source)
-    if kind == "hdf5":
-        return _read_hdf5(source, config, lazy)
+    if kind == "hdf5" and (data := _read_hdf5(source, config, lazy)) is not None:
+        return data
     if not isinstance(source, Path):
         raise InputError("is not an HDF5 file, and only those can be piped")
-    if kind in _LISTERS:
-        return build_dataset(_choose(_LISTERS[kind](source), config), config, lazy)
+    unread = kind in ("text", "unknown") or (kind == "npz" and not containers.list_npz(source).arrays)
+    if unread and (advice := unread_format(source)):
+        raise InputError(advice)
     if kind == "text":
         return lines.read_lines(read_text(source, limits.TABLE_BYTES), config)
-    if kind not in ("tiff", "folder"):
-        raise InputError("is not HDF5, TIFF, .npy, .npz or .mat, nor a folder of TIFF frames")
+    if kind in _LISTERS:
+        return _built(_choose(_LISTERS[kind](source), config), config, lazy)
+    if kind == "unknown":
+        raise InputError(
+            "is not HDF5, TIFF, ND2, CZI, LIF, video, PNG, JPEG, .npy, .npz or .mat; convert it to OME-TIFF"
+        )
     for key in _USUAL_NAMES:
         if getattr(config, key) is not None:
-            raise InputError(f"data.{key} names a dataset, but TIFF files have none")
-    from dpfw.io import tiff
-
-    if kind == "folder":
-        return build_dataset(Arrays(tiff.open_folder(source)), config, lazy)
-    stored, position_used = tiff.open_tiff(source, config.position)
-    config = config.model_copy(update={"position": None}) if position_used else config
-    return build_dataset(Arrays(stored), config, lazy)
+            raise InputError(f"data.{key} names a dataset, but TIFF files and other movies have none")
+    stored = movies.open_movie("imaris" if kind == "hdf5" else kind, source, config)
+    return _built(
+        Arrays(stored), config.model_copy(update={"position": None}) if stored.picked else config, lazy
+    )
 
 
-def _read_hdf5(source: Source, config: DataConfig, lazy: bool) -> Dataset:
+def _built(arrays: Arrays, config: DataConfig, lazy: bool) -> Dataset:
+    if config.mask is None:
+        return build_dataset(arrays, config, lazy)
+    with reading(path := Path(config.mask)):
+        kind, bare = format_of(path), DataConfig.model_construct()
+        if kind == "hdf5":
+            with hdf5.opened(path) as file:
+                mask = _measurements(containers.list_hdf5(path, file, [], config.follow_links))
+        elif kind in _LISTERS:
+            mask = _measurements(_LISTERS[kind](path))
+        elif kind in movies.FORMATS:
+            mask = movies.open_movie(kind, path, bare)
+        else:
+            raise InputError("data.mask must be an image, such as a TIFF or PNG file")
+    return build_dataset(replace(arrays, mask=mask), config, lazy)
+
+
+def _read_hdf5(source: Source, config: DataConfig, lazy: bool) -> Dataset | None:
+    """Return None for an Imaris file, which has a reader of its own."""
     with hdf5.opened(source) as file:
         if hdf5.format_name(file) == hdf5.RESULT:
             raise InputError("is a dpfw result, not data")
         if hdf5.format_name(file) == hdf5.DATA and "lines" in file:
             data = data_file.read_group(file)
-            return replace(
-                lines.listed(lines.checked_lines(data.measurements, None), config),
-                time=data.time,
-                truth=data.truth,
-            )
+            listed = lines.listed(lines.checked_lines(data.measurements, None), config)
+            return replace(listed, time=data.time, truth=data.truth)
+        if "DataSet/ResolutionLevel 0" in file and config.dataset is None and isinstance(source, Path):
+            return None
         named = [name.strip("/") for key in _USUAL_NAMES if (name := getattr(config, key))]
         found = containers.list_hdf5(source, file, named, config.follow_links)
-        data = build_dataset(_choose(found, config), config, lazy)
+        arrays = _choose(found, config)
         ours = found.native or {"truth/positions", "truth/masses"} <= found.arrays.keys()
-        return data_file.with_extras(data, file, config) if ours else data
+        if not ours:
+            return _built(arrays, config, lazy)
+        stored = replace(arrays.measurements, calibration=data_file.read_calibration(file))
+        return data_file.with_truth(_built(replace(arrays, measurements=stored), config, lazy), file, config)
 
 
 def _choose(found: Container, config: DataConfig) -> Arrays:
@@ -208,6 +230,21 @@ def fingerprint(data: Dataset) -> str:
         for block in blocks(values):
             digest.update(np.ascontiguousarray(block, dtype).data)
     return digest.hexdigest()
+
+
+def as_it_was_read(data: Dataset, time: np.ndarray, earlier: str) -> Dataset:
+    """Return the data with a result's times, if only those keep it from having that result's fingerprint.
+
+    Version 1 did not read each frame's own time from a movie.
+    """
+    if (
+        data.listed
+        or data.frequencies is not None
+        or time.shape != data.time.shape
+        or (time == data.time).all()
+    ):
+        return data
+    return then if fingerprint(then := replace(data, time=time)) == earlier else data
 
 
 def read_whole(data: Dataset) -> Dataset:

@@ -10,41 +10,30 @@ import numpy as np
 from dpfw.config.data import STREAM
 from dpfw.config.parsing import dump_config, parse_config
 from dpfw.config.schema import Config
+from dpfw.config.versions import format_version, unused_keys
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError
 from dpfw.core.history import History
 from dpfw.core.tracks import Tracks
 from dpfw.io import data_file, hdf5
 from dpfw.io.curve_arrays import read_curves, write_curves
-from dpfw.io.reading import fingerprint, read_dataset
+from dpfw.io.reading import as_it_was_read, fingerprint, read_dataset
 from dpfw.io.record import Record
 from dpfw.io.sources import Source, open_source
 from dpfw.io.track_arrays import read_tracks, write_tracks
 
 EMBEDDED_BYTES = 32 * 2**20
 UNFINISHED = ("running", "interrupted", "terminated")  # the stop reasons that no setting asked for
-_LATER_KEYS = (
-    "tracks",
-    "solver.min_gain",
-    "movie.background_time",
-    "operator.frame_time",
-    "penalty.exact",
-    "data.mask",
-    "data.separation",
-    "simulate.lines",
-)
 _HISTORY = ("energy", "seconds", "curves")
 
 
 def save(result: Record, path: str | Path) -> None:
     """Write a result file, atomically; "-" is standard output."""
-    # Version 1 refuses a key that it does not know, so a result that uses none of these stays readable by it.
-    unused = [key for key in _LATER_KEYS if not _is_set(result.config, key)]
-    with hdf5.created(path, hdf5.RESULT, 1 if len(unused) == len(_LATER_KEYS) else 2) as file:
+    with hdf5.created(path, hdf5.RESULT, format_version(result.config)) as file:
         file.attrs.update(
             energy=float(result.energy),
             stop_reason=result.stop_reason,
-            config=dump_config(result.config, unused),
+            config=dump_config(result.config, unused_keys(result.config)),
             windowed=int(result.windowed),
         )
         data_file.write_calibration(file, result.calibration)
@@ -59,12 +48,6 @@ def save(result: Record, path: str | Path) -> None:
         figures = {name: float(value) for name, value in result.figures.items() if value is not None}
         file.create_group("figures").attrs.update(figures)
         _write_data(file, result, Path(path))
-
-
-def _is_set(config: Config, key: str) -> bool:
-    section, _, name = key.rpartition(".")
-    holder = getattr(config, section) if section else config
-    return holder is not None and getattr(holder, name) != type(holder).model_fields[name].default
 
 
 def _write_data(file: h5py.File, result: Record, path: Path) -> None:
@@ -112,6 +95,12 @@ def read(path: str | Path) -> Record:
         )
 
 
+def read_config(path: Path) -> Config:
+    """Read only a result's config."""
+    with hdf5.opened(path) as file:
+        return _config(file, path)
+
+
 def _config(file: h5py.File, source: Source) -> Config:
     """Return the stored config, pointing at the data even if both files have moved together."""
     config = parse_config(hdf5.attribute(file, "config"), "its config")
@@ -134,7 +123,7 @@ def data_of(result: Record, lazy: bool = False) -> Dataset:
         raise InputError("the result holds no data, and names no data file")
     if not Path(path).exists():
         raise InputError(f"the result's data file {path} is missing; put it there, or beside the result")
-    data = read_dataset(result.config.data, lazy)
+    data = as_it_was_read(read_dataset(result.config.data, lazy), result.time, result.data_fingerprint)
     if result.data_fingerprint and fingerprint(data) != result.data_fingerprint:
         raise InputError(f"{path} has changed since the result was made from it")
     return data

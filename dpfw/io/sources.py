@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import re
 import stat
 import sys
 from collections.abc import Iterator
@@ -18,11 +19,42 @@ Source = Path | io.BytesIO
 _PATH_ERRORS = (errno.EACCES, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "npy": (b"\x93NUMPY",),
-    "npz": (b"PK\x03\x04",),
-    "mat": (b"MATLAB",),
+    "tiff": rb"II[*+]\0|MM\0[*+]",
+    "npy": rb"\x93NUMPY",
+    "npz": rb"PK\x03\x04",
+    "mat": rb"MATLAB",
+    "nikon": rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  .*(?:LABORATORY IMAGING|lim)",
+    "zeiss": rb"ZISRAWFILE",
+    "leica": rb"\x70\0\0\0....\x2a",
+    "video": rb"\0...(?:ftyp|moov|mdat|wide|free)|RIFF....AVI |\x1a\x45\xdf\xa3",
+    "picture": rb"\x89PNG|\xff\xd8\xff",
 }
+_ZARR_MARKS = (".zattrs", ".zgroup", ".zarray", "zarr.json")
+_TO_OME = "convert it to OME-TIFF, as Fiji's Bio-Formats does"
+_UNREAD = {
+    ".oib .oif .oir .vsi .ets": ("an Olympus file", _TO_OME),
+    ".dv .r3d": ("a DeltaVision file", _TO_OME),
+    ".zvi": ("a Zeiss AxioVision file", _TO_OME),
+    ".lof .xlef .lei": ("a Leica project file", "save it as LIF"),
+    ".sld .sldy": ("a SlideBook file", _TO_OME),
+    ".nd": ("a MetaMorph list of files", "name one of its TIFF or STK files"),
+    ".spe .sif .dcimg .his .cxd .cine .seq": ("a camera's own file", _TO_OME),
+    ".mrc .dm3 .dm4": ("an electron microscope's file", _TO_OME),
+    ".dcm .nii .nrrd .mha": ("a medical image", "convert it to TIFF or HDF5"),
+    ".ics .ids": ("an Image Cytometry Standard file", _TO_OME),
+    ".fits .fts": ("a FITS file", "convert it to TIFF or HDF5"),
+    ".gif .bmp .webp .jp2 .heic": ("a picture of a kind that is not read", "convert it to TIFF or PNG"),
+    ".wmv .flv .mpg .mpeg": ("a video of a kind that is not read", "convert it to MP4 or AVI"),
+    ".xlsx .xls .ods": ("a spreadsheet", "save it as CSV"),
+    ".zip .gz .bz2 .xz .7z .tar": ("an archive", "unpack it"),
+}
+
+
+def unread_format(path: Path) -> str | None:
+    """Return what a file is and what to do with it, if its suffix is that of a format which is not read."""
+    suffix = path.suffix.lower()
+    found = next((entry for suffixes, entry in _UNREAD.items() if suffix in suffixes.split()), None)
+    return found and f"is {found[0]} ({suffix}), which dpfw does not read: {found[1]}"
 
 
 def name_of(source: Source) -> str:
@@ -66,12 +98,12 @@ def open_source(path: str | Path) -> Source:
 
 
 def format_of(source: Source) -> str:
-    """Return "hdf5", "tiff", "npy", "npz", "mat", "folder", "text" or "unknown", from the contents."""
+    """Return "hdf5", a name in `_SIGNATURES`, "ome_zarr", "folder", "text" or "unknown", by contents."""
     with reading(source):
         if isinstance(source, io.BytesIO):
             head = bytes(source.getbuffer()[:8200])
         elif source.is_dir():
-            return "folder"
+            return "ome_zarr" if any((source / mark).exists() for mark in _ZARR_MARKS) else "folder"
         else:
             with source.open("rb") as stream:
                 head = stream.read(8200)
@@ -80,7 +112,11 @@ def format_of(source: Source) -> str:
     # HDF5 may follow a block of other bytes, as it does in MATLAB's files.
     if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096, 8192)):
         return "hdf5"
-    for name, signatures in _SIGNATURES.items():
-        if head.startswith(signatures):
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
             return name
-    return "unknown" if any(0 < byte < 8 for byte in head[:512]) else "text"
+    return (
+        "unknown"
+        if any(0 < byte < 8 for byte in head[:512]) or b"\0" * 8 in head[:512].rstrip(b"\0")
+        else "text"
+    )

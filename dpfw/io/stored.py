@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from dpfw.core.errors import InputError
 from dpfw.io.sources import Source, reading
 
 Box = tuple[slice, ...]
-"""One slice for each axis, with a start, a stop and no step."""
+"""One slice for each axis, with a start, a stop and perhaps a step."""
 
 _BLOCK_SAMPLES = 2**22
 
@@ -27,6 +29,9 @@ class Stored:
             that other threads and processes may call it.
         labels: the file's own letter for each axis, with Q for none; "" if it labels no axis.
         calibration: as in a Dataset.
+        picked: `data.position` chose it from among the file's series.
+        channels: the names along its channel axis, if it has any.
+        times: returns each frame's own time in seconds, or None if the file turns out to have none.
         matlab: it was written by MATLAB, whose users often put time last.
     """
 
@@ -38,6 +43,9 @@ class Stored:
     labels: str = ""
     calibration: dict[str, float | str] = field(default_factory=dict)
     matlab: bool = False
+    picked: bool = False
+    channels: tuple[str, ...] = ()
+    times: Callable[[], np.ndarray | None] | None = None
 
     @classmethod
     def of(cls, values: np.ndarray, name: str, source: Source | None = None) -> "Stored":
@@ -46,6 +54,32 @@ class Stored:
     def whole(self, limit: int) -> np.ndarray:
         limits.require(math.prod(self.shape), limit, f"values in {self.name}")
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
+
+
+def indices(part: slice) -> range:
+    return range(part.start, part.stop, part.step or 1)
+
+
+@dataclass(frozen=True)
+class PlaneReader:
+    """Reads a box from a file whose planes are the array's last `plane_ndim` axes.
+
+    Attributes:
+        opened: opens the file, and yields a function from an index along the other axes to that plane.
+    """
+
+    opened: Callable[[], AbstractContextManager[Callable[[tuple[int, ...]], np.ndarray]]]
+    plane_ndim: int
+    dtype: np.dtype
+
+    def __call__(self, box: Box) -> np.ndarray:
+        leading, inside = box[: -self.plane_ndim], box[-self.plane_ndim :]
+        values = np.empty([len(indices(part)) for part in box], self.dtype)
+        planes = values.reshape(-1, *values.shape[len(leading) :])
+        with self.opened() as read:
+            for plane, index in zip(planes, product(*map(indices, leading)), strict=True):
+                plane[...] = read(index)[inside]
+        return values
 
 
 def working_type(dtype: np.dtype, name: str) -> np.dtype:
@@ -74,7 +108,7 @@ class LazyArray:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.box[axis].stop - self.box[axis].start for axis in self.order)
+        return tuple(len(indices(self.box[axis])) for axis in self.order)
 
     @property
     def dtype(self) -> np.dtype:
@@ -104,11 +138,11 @@ class LazyArray:
             frames = np.arange(len(self))[index[0]]
             return np.concatenate([self[(slice(at, at + 1), *index[1:])] for at in frames] or [self[:0]])
         box, inside = list(self.box), []
-        for axis, size, part in zip(self.order, self.shape, index, strict=True):
-            picked = range(size)[part]
+        for axis, part in zip(self.order, index, strict=True):
+            picked = indices(box[axis])[part]
             ends = sorted([picked] * 2 if isinstance(picked, int) else [*picked[:1], *picked[-1:]]) or [0, -1]
-            box[axis] = slice(box[axis].start + ends[0], box[axis].start + ends[1] + 1)
-            inside.append(0 if isinstance(picked, int) else slice(None, None, picked.step))
+            box[axis] = slice(ends[0], ends[1] + 1, box[axis].step)
+            inside.append(0 if isinstance(picked, int) else slice(None, None, part.step))
         return replace(self, box=tuple(box))._load()[tuple(inside)]
 
     def _load(self) -> np.ndarray:

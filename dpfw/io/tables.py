@@ -6,8 +6,9 @@ import numpy as np
 
 from dpfw.config.data import DataConfig
 from dpfw.core.curves import Curves
-from dpfw.core.errors import notices
+from dpfw.core.errors import InputError, notices
 from dpfw.core.tracks import Tracks
+from dpfw.io.calibration import pixel_sizes
 from dpfw.io.record import Record
 
 
@@ -19,23 +20,14 @@ def tracks_of(result: Record, curves_only: bool = False) -> Curves:
     return _keep(curves, curves.masses != 0, curves.frame_of_point, curves.positions, curves.frames)
 
 
-def exported_tracks(result: Record, curves_only: bool = False) -> Curves:
-    """Return the tracks in the frame numbers and pixels of the file, before `frames` and `crop`."""
-    tracks = tracks_of(result, curves_only)
-    frame, corner = result.config.data.origin(tracks.dim)
-    return replace(
-        tracks, frames=tracks.frames + frame, first=tracks.first + frame, positions=tracks.positions + corner
-    )
-
-
 def into_crop(curves: Curves, config: DataConfig, frames: int, dim: int) -> Curves:
     """Move curves from the file's coordinates to those of the part read, dropping what is outside."""
     spans = [config.crop.x, config.crop.y, config.crop.z][: curves.dim]
     if not config.frames and not any(spans):
         return replace(curves, frames=frames)
-    start, corner = config.origin(curves.dim)
-    frame, positions = curves.frame_of_point - start, curves.positions - corner
-    inside = (frame >= 0) & (frame < frames) & (curves.masses != 0)
+    kept, positions = config.kept(frames), curves.positions - config.corner(curves.dim)
+    frame, skipped = np.divmod(curves.frame_of_point - kept.start, kept.step)
+    inside = (skipped == 0) & (frame >= 0) & (frame < frames) & (curves.masses != 0)
     for span, coordinate in zip(spans, curves.positions.T, strict=True):
         if span:
             inside &= (coordinate >= span[0] - 0.5) & (coordinate <= (span[1] or np.inf) - 0.5)
@@ -59,19 +51,29 @@ def columns(tracks: Curves) -> dict[str, np.ndarray]:
     }
 
 
-def table_of(result: Record, full: bool = False, curves_only: bool = False) -> dict[str, np.ndarray]:
-    """Return the columns that are exported. Where a result has no errors, `full` gives NaN for them."""
-    tracks = exported_tracks(result, curves_only)
-    table, lit = columns(tracks), tracks.masses != 0
-    if not full:
-        return table
-    details = Tracks.of(tracks).details
+def table_of(
+    result: Record, full: bool = False, curves_only: bool = False, physical: bool = False
+) -> dict[str, np.ndarray]:
+    """Return the columns that are exported, in the frame numbers and pixels of the whole file.
+
+    Where a result has no errors, `full` gives NaN for them.
+    """
+    tracks, config = tracks_of(result, curves_only), result.config.data
+    table = columns(replace(tracks, positions=tracks.positions + config.corner(tracks.dim)))
+    if full:
+        table |= {"time": result.time[table["frame"]]} | _details(result, tracks)
+    table["frame"] = np.array(config.kept(tracks.frames), np.int64)[table["frame"]]
+    # Lines of response are in their file's own units already.
+    return _calibrated(table, result) if physical and result.config.operator.kind != "lines" else table
+
+
+def _details(result: Record, tracks: Curves) -> dict[str, np.ndarray]:
+    details, lit = Tracks.of(tracks).details, tracks.masses != 0
     if "mass_error" not in details and lit.any():
         notices.warning("these paths have no error bars, so those columns are NaN")
     shape = ("width_major", "width_minor", "angle") if result.config.is_movie else ()
     unknown = np.full(len(lit), np.nan)
-    return table | {
-        "time": result.time[table["frame"] - result.config.data.origin(tracks.dim)[0]],
+    return {
         **{
             f"{name}_error": details.get(f"{name}_error", unknown)[lit]
             for name in (*"xyz"[: tracks.dim], "mass")
@@ -81,8 +83,41 @@ def table_of(result: Record, full: bool = False, curves_only: bool = False) -> d
     }
 
 
-def napari_array(tracks: Curves) -> np.ndarray:
+def _calibrated(table: dict[str, np.ndarray], result: Record) -> dict[str, np.ndarray]:
+    if not result.config.is_movie:
+        raise InputError("physical units need a movie's calibration, and this result is not from a movie")
+    sizes = pixel_sizes(result.calibration, result.curves.dim)
+    if sizes is None:
+        key = "data.pixel_size" + "=[x, y, z]" * (result.curves.dim == 3)
+        raise InputError(
+            f"physical units need a calibration, and this result has none: reconstruct with {key}"
+        )
+    factors = {axis + end: size for axis, size in zip("xyz", sizes, strict=False) for end in ("", "_error")}
+    if "time" in table and "frame_interval" not in result.calibration:
+        raise InputError(
+            "physical times need a calibration that this result lacks: reconstruct with data.frame_interval"
+        )
+    factors["time"] = float(result.calibration.get("frame_interval", 1))
+    table = {name: column * factors[name] if name in factors else column for name, column in table.items()}
+    return table | (_stretched(table, *(sizes * 2)[:2]) if "angle" in table else {})
+
+
+def _stretched(table: dict[str, np.ndarray], x: float, y: float) -> dict[str, np.ndarray]:
+    """Return the shapes of spots whose pixels have these sides."""
+    major, minor, angle = table["width_major"], table["width_minor"], table["angle"]
+    if x == y:
+        return {"width_major": x * major, "width_minor": x * minor}
+    mean, oval = (major**2 + minor**2) / 2, (major**2 - minor**2) / 2 * np.exp(2j * angle)
+    xx, yy = x * x * (mean + oval.real), y * y * (mean - oval.real)
+    mean, oval = (xx + yy) / 2, (xx - yy) / 2 + 1j * x * y * oval.imag
+    return {
+        "width_major": np.sqrt(mean + abs(oval)),
+        "width_minor": np.sqrt(mean - abs(oval)),
+        "angle": np.angle(oval) / 2,
+    }
+
+
+def napari_array(table: dict[str, np.ndarray]) -> np.ndarray:
     """Return the rows (particle, frame, [z,] y, x). napari needs a y, so in 1-D it is 0."""
-    table = columns(tracks)
-    table.setdefault("y", np.zeros(len(table["x"])))
+    table = {"y": np.zeros(len(table["x"]))} | table
     return np.column_stack([table[name] for name in ("particle", "frame", "z", "y", "x") if name in table])

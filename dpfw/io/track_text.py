@@ -121,8 +121,6 @@ def _header(cells: list[str], line: int) -> dict[str, int] | None:
     if not all(column in found for column in _REQUIRED):
         return None
     for column, index in found.items():
-        if names.count(names[index]) > 1:
-            raise InputError(f"line {line}: two columns are named {cells[index]}")
         if unit := re.search(_UNIT, cells[index]):
             _check_unit(column, unit[1], line)
     return found
@@ -140,6 +138,11 @@ def read_csv(text: str) -> Detections:
 
 
 def _add_rows(found: Detections, rows: Rows, columns: dict[str, int], header: list[str]) -> None:
+    names = list(map(column_name, header))
+    # pandas writes an index named `frame` beside the column of that name, which is harmless if they agree.
+    twins = [
+        (k, other) for k in columns.values() for other in range(k + 1, len(names)) if names[other] == names[k]
+    ]
     for line, cells in rows:
         if cells == header or (cells[0].startswith("#") and columns["particle"] != 0):
             continue
@@ -154,6 +157,11 @@ def _add_rows(found: Detections, rows: Rows, columns: dict[str, int], header: li
                 if unit := re.fullmatch(_UNIT, cells[index]):
                     _check_unit(name, unit[1], line)
             continue
+        if names[columns["particle"]] == "trackid" and cells[columns["particle"]].lower() in _BLANKS:
+            continue  # TrackMate lists the spots that are in no track too
+        for index, other in twins:
+            if cells[index].removesuffix(".0") != cells[other].removesuffix(".0"):
+                raise InputError(f"line {line}: two columns are named {header[index]}, and they differ")
         found.lines.append(line)
         for name, index in columns.items():
             found.cells[name].append(cells[index])

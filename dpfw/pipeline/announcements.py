@@ -42,9 +42,9 @@ def announce_outcome(result: Record) -> None:
         if not passed:
             notices.warning(f"{check.trouble}: {check.advice}")
     if len(tracks.doubts) and not result.config.is_movie:
-        first = result.config.data.origin(tracks.dim)[0]
+        numbers = result.config.data.kept(tracks.frames + 1)
         passes = [
-            f"{i} and {k} near frame {first + frame}" for i, k, frame, _ in tracks.doubts[:_LISTED_DOUBTS]
+            f"{i} and {k} near frame {numbers[frame]}" for i, k, frame, _ in tracks.doubts[:_LISTED_DOUBTS]
         ]
         more = "; `dpfw evaluate` lists all such passes" * (len(tracks.doubts) > _LISTED_DOUBTS)
         notices.warning(f"the data cannot tell which source is which after tracks {'; '.join(passes)}{more}")

@@ -101,6 +101,12 @@ def prepare(data: Dataset, config: Config) -> PreparedMovie:
     footage = Footage(movie, config.data.invert, data.weights, config.movie.repair and _is_whitened(config))
     if config.operator.sigma is not None:  # refuse an absurd width before anything is sized by it
         _operator(config.filled("operator", sigma_z=config.operator.sigma_z or 1.0), footage)
+    if (period := footage.period()) > 1:
+        kept = config.data.kept(1)
+        notices.warning(
+            f"the frames repeat with a period of {period}, as channels in turn do: "
+            f"choose one with data.frames=[{kept.start}, null, {period * kept.step}]"
+        )
     imaging = estimate(footage, _imaging(config), config.penalty.signed)
     scene, given = fit_scene(footage, imaging, config.penalty.signed), config
     config = config.filled("operator", sigma=imaging.sigma, sigma_z=imaging.sigma_z)

@@ -35,7 +35,7 @@ def build_problem(
         measurements, count = np.where(present, measurements, 0), int(present.sum())
         if count == 0:
             raise InputError("every measurement is NaN")
-        notices.warning(
+        (notices.debug if config.data.mask else notices.warning)(
             f"{present.size - count} of {present.size} samples are NaN and are left out of the fit"
         )
         # A missing sample is a prediction of 0 for data of 0, which Poisson's loss would charge for.

@@ -7,7 +7,7 @@ import numpy as np
 
 from dpfw.io import result_file
 from dpfw.io.record import Record
-from dpfw.io.tables import exported_tracks, napari_array, table_of
+from dpfw.io.tables import napari_array, table_of
 from dpfw.model.geodesics import interpolate
 from dpfw.pipeline.parts import step_cost
 
@@ -46,20 +46,21 @@ class Result(Record):
         omega = getattr(step_cost(penalty), "omega", 0.0) if penalty.exact else 0.0
         return interpolate(self.curves, self.time, times, penalty.kind, penalty.delta, omega)
 
-    def table(self, *, full: bool = False) -> "pd.DataFrame":
+    def table(self, *, full: bool = False, physical: bool = False) -> "pd.DataFrame":
         """Return the tracks with the columns frame, particle, x[, y[, z]], mass.
 
         `full` adds time, the standard deviations x_error[, y_error[, z_error]] and mass_error, and
         measured, which is 0 in a bridged gap. A movie also has width_major and width_minor (pixels) and
-        angle (radians). A result without tracks gives its curves.
+        angle (radians). `physical` gives lengths and times in the calibration's units.
+        A result without tracks gives its curves.
         """
         import pandas as pd
 
-        return pd.DataFrame(table_of(self, full))
+        return pd.DataFrame(table_of(self, full, physical=physical))
 
     def napari_tracks(self) -> np.ndarray:
         """Return the rows (particle, frame, [z,] y, x) that napari's Tracks layer takes."""
-        return napari_array(exported_tracks(self))
+        return napari_array(table_of(self))
 
     def save(self, path: str | Path) -> None:
         """Write an HDF5 result file, atomically."""

@@ -1,4 +1,4 @@
-"""An animated GIF of the sources, frame by frame."""
+"""A GIF or an MP4 video of the sources, frame by frame."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,12 +11,14 @@ from PIL import Image
 
 from dpfw.core.errors import InputError, notices
 from dpfw.io.atomic import replacing
+from dpfw.io.movies.video import import_av
 from dpfw.plots.curves import draw_moment, draw_truth
 from dpfw.plots.panels import Panel, contrast, draw_backdrop, flattened, make_panels
 from dpfw.plots.scene import Scene
 from dpfw.plots.style import Canvas
 
 _MILLISECONDS = 100  # per frame
+_MOST_IN_A_VIDEO = 5000
 _CUBE = 51 * np.array(list(np.ndindex(6, 6, 6)))
 _GREYS = 256 - len(_CUBE)
 
@@ -25,27 +27,43 @@ def save_animation(
     figure: Figure, canvases: Sequence[Canvas], scenes: Sequence[Scene], path: str | Path
 ) -> None:
     """Play each scene on its own canvas of the figure."""
-    frames, total = scenes[0].sampled_frames, len(scenes[0].time)
+    video, total = Path(path).suffix.lower() == ".mp4", len(scenes[0].time)
+    frames = np.arange(0, total, -(-total // _MOST_IN_A_VIDEO)) if video else scenes[0].sampled_frames
     if any(len(scene.time) != total for scene in scenes):
         raise InputError("results can only be animated together if they have the same number of frames")
     if len(frames) < total:
         notices.warning(f"the animation shows {len(frames)} of the {total} frames, evenly spaced")
     stages = [_Stage(canvas, scene) for canvas, scene in zip(canvases, scenes, strict=True)]
-    pictures = _pictures(figure, stages, frames)
     with replacing(path) as temporary:
-        next(pictures).save(
-            temporary, "GIF", save_all=True, append_images=pictures, duration=_MILLISECONDS, loop=0
-        )
+        (_write_video if video else _write_gif)(_pictures(figure, stages, frames), temporary)
 
 
-def _pictures(figure: Figure, stages: Sequence["_Stage"], frames: np.ndarray) -> Iterator[Image.Image]:
+def _write_gif(pictures: Iterator[np.ndarray], path: Path) -> None:
+    indexed = map(_indexed, pictures)
+    next(indexed).save(path, "GIF", save_all=True, append_images=indexed, duration=_MILLISECONDS, loop=0)
+
+
+def _write_video(pictures: Iterator[np.ndarray], path: Path) -> None:
+    av = import_av("writing video")
+    with av.open(str(path), "w", format="mp4") as file:
+        # H.264 at half the colour resolution is what every player shows. It needs even sides.
+        stream = file.add_stream("h264", rate=1000 // _MILLISECONDS, options={"crf": "18"})
+        for index, picture in enumerate(pictures):
+            even = picture[: len(picture) // 2 * 2, : picture.shape[1] // 2 * 2, :3].copy()
+            if not index:
+                stream.height, stream.width, stream.pix_fmt = *even.shape[:2], "yuv420p"
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(even, format="rgb24")))
+        file.mux(stream.encode())
+
+
+def _pictures(figure: Figure, stages: Sequence["_Stage"], frames: np.ndarray) -> Iterator[np.ndarray]:
     screen = FigureCanvasAgg(figure)
     for frame in frames:
         for stage in stages:
             stage.show(int(frame))
         screen.draw()
         figure.set_layout_engine("none")  # or the panels would jump as the title changes
-        yield _indexed(np.asarray(screen.buffer_rgba()))
+        yield np.asarray(screen.buffer_rgba())
 
 
 def _indexed(pixels: np.ndarray) -> Image.Image:

@@ -48,7 +48,8 @@ class Scene:
     Attributes:
         box: (axis, 2) the domain's lower and upper ends.
         is_movie: lengths are pixels, times are frames, and y points down.
-        first_frame: the number, in the data file, of the first frame here.
+        numbers: of the frames, in the data file.
+        epoch: what has been taken from the times, where they are too large to read.
     """
 
     label: str
@@ -58,7 +59,8 @@ class Scene:
     truth: Curves | None = None
     backdrop: Backdrop | None = None
     is_movie: bool = False
-    first_frame: int = 0
+    numbers: range = range(0)
+    epoch: float = 0.0
 
     @property
     def dim(self) -> int:
@@ -70,7 +72,7 @@ class Scene:
 
     @property
     def time_name(self) -> str:
-        return "frame" if self.is_movie else "time"
+        return "frame" if self.is_movie else f"time − {self.epoch:.12g}" if self.epoch else "time"
 
     @property
     def width(self) -> float:
@@ -132,12 +134,28 @@ def scene_of(result: Result, label: str, over: str, truth: str | Path | None, tr
             if over != "auto":
                 raise
     # Show the file's own pixels and frame numbers, as exported tracks do.
-    first_frame, corner = result.config.data.origin(curves.dim)
+    numbers, corner = result.config.data.kept(len(result.time)), result.config.data.corner(curves.dim)
     curves = replace(curves, positions=curves.positions + corner)
     if true_curves is not None:
         true_curves = replace(true_curves, positions=true_curves.positions + corner)
     box = box + np.reshape(corner, (-1, 1))
-    return Scene(label, result.time, curves, box, true_curves, backdrop, is_movie, first_frame)
+    start, span = result.time[0], np.ptp(result.time)
+    epoch = (
+        0.0
+        if is_movie or abs(start) < 1000 * span
+        else float(np.round(start, -int(np.floor(np.log10(span)))))
+    )
+    return Scene(label, result.time - epoch, curves, box, true_curves, backdrop, is_movie, numbers, epoch)
+
+
+def frame_index(numbers: range, frame: int, label: str) -> int:
+    """Return the place of `--frame` among the frames that were read."""
+    if frame not in numbers:
+        steps = f" in steps of {numbers.step}" if numbers.step > 1 else ""
+        raise InputError(
+            f"--frame {frame} is not in {label}, whose frames are {numbers[0]} to {numbers[-1]}{steps}"
+        )
+    return numbers.index(frame)
 
 
 def _box(result: Result, data: Dataset | None, truth: Curves | None) -> np.ndarray:

@@ -12,7 +12,7 @@ from dpfw.pipeline.result import Result, load
 from dpfw.plots import fit
 from dpfw.plots.curves import draw_bands, draw_curves, draw_tracks, draw_truth
 from dpfw.plots.panels import aspect, draw_backdrop, make_panels
-from dpfw.plots.scene import Scene, scene_of
+from dpfw.plots.scene import Scene, frame_index, scene_of
 from dpfw.plots.series import draw_convergence, draw_energy, draw_masses
 from dpfw.plots.style import Canvas, add_legend, house_style, pen, printable, save
 from dpfw.plots.uncertainty import (
@@ -26,7 +26,8 @@ Source = Result | str | Path
 VIEWS = ("overview", "curves", "tracks", "masses", "convergence", "fit")
 BACKDROPS = ("auto", "truth", "backprojection", "movie", "none")
 MOST_RESULTS = 32
-_FORMATS = (".png", ".pdf", ".svg", ".gif")
+_ANIMATED = (".gif", ".mp4")
+_FORMATS = (".png", ".pdf", ".svg", *_ANIMATED)
 
 
 def plot(
@@ -38,7 +39,7 @@ def plot(
     labels: Sequence[str] = (),
     frame: int | None = None,
 ) -> None:
-    """Draw results, or one sweep's folder or summary.csv, into a PNG, PDF, SVG or animated GIF.
+    """Draw results, or one sweep's folder or summary.csv, into a PNG, PDF, SVG, GIF or MP4.
 
     Args:
         view: one of VIEWS.
@@ -104,11 +105,13 @@ def _check_request(
         raise InputError(
             f"give --label once for each result: there are {len(sources)} results and {len(labels)} labels"
         )
-    if view in ("masses", "convergence") and (suffix == ".gif" or frame is not None):
-        raise InputError(f"--view {view} shows all frames at once: it takes neither a .gif nor --frame")
-    if suffix == ".gif" and (frame is not None or view == "fit"):
+    if view in ("masses", "convergence") and (suffix in _ANIMATED or frame is not None):
+        raise InputError(
+            f"--view {view} shows all frames at once: it takes neither a .gif or .mp4 nor --frame"
+        )
+    if suffix in _ANIMATED and (frame is not None or view == "fit"):
         raise InputError("--frame and --view fit draw a still picture: write a .png, .pdf or .svg")
-    return suffix == ".gif"
+    return suffix in _ANIMATED
 
 
 def _summary(sources: Sequence[Source]) -> Path | None:
@@ -153,13 +156,12 @@ def _curves(scenes: Sequence[Scene]) -> Figure:
 def _tracks(scenes: Sequence[Scene], frame: int | None) -> Figure:
     figure, canvases = _side_by_side(scenes)
     for canvas, scene in zip(canvases, scenes, strict=True):
-        first, last = scene.first_frame, scene.first_frame + len(scene.time) - 1
-        if frame is not None and not first <= frame <= last:
-            raise InputError(f"--frame {frame} is not in {scene.label}, whose frames are {first} to {last}")
         if frame is None and _leads_with_errors([scene]):
             draw_tracks_with_errors(canvas, scene)
         else:
-            draw_tracks(canvas, scene, None if frame is None else frame - first)
+            draw_tracks(
+                canvas, scene, None if frame is None else frame_index(scene.numbers, frame, scene.label)
+            )
         canvas.suptitle(scene.label if frame is None else f"{scene.label}, frame {frame}", fontsize=10)
     return figure
 

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from random_problems import PENALTIES, random_curves, random_problem
 
+import dpfw
 from dpfw.core.curves import Curves
 from dpfw.model.fidelities import Huber
+from dpfw.model.operators.fourier import Fourier
 from dpfw.solver import certificate
 from dpfw.solver.certificate import lower_bound, refinement
 from dpfw.solver.certificate.mesh_traversal import carry
@@ -90,3 +92,26 @@ def test_a_huge_delta_loses_no_digits_and_gives_the_balanced_step():
     mesh, s = [np.linspace(0, 1, 9)], np.random.default_rng(0).normal(0, 0.01, 9)
     unbalanced = carry(replace(PENALTIES["wfr"], delta=1e7), 0.5, s, mesh, mesh, [1e-17])
     assert unbalanced == pytest.approx(carry(PENALTIES["bb"], 0.5, s, mesh, mesh), abs=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["bb", "wfr"])
+def test_a_narrow_taper_does_not_end_the_refining(kind):
+    time, frequencies = np.linspace(0, 1, 21), np.arange(-3.0, 4)[:, None]
+    data = np.exp(
+        -2j * np.pi * np.array([0.2 + 0.5 * time, 0.8 - 0.3 * time**2])[..., None] * frequencies[:, 0]
+    ).sum(0)
+    penalty = {"kind": kind, "alpha": 0.01, "beta": 0.1} | ({"delta": 0.1} if kind == "wfr" else {})
+    result = dpfw.reconstruct(
+        data, time=time, frequencies=frequencies, operator={"window": 0.005}, penalty=penalty
+    )
+    assert dpfw.evaluate(result)["relative_gap"] < 1e-4
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_sampled_bound_on_curvature_holds_between_its_nodes(dim):
+    rng = np.random.default_rng(dim)
+    operator, dual = Fourier(rng.uniform(-3, 3, (60, dim))), rng.normal(size=(1, 60, 2)) @ [1, 1j]
+    bends = operator._adjoint(dual, rng.random((1, 20_000, dim)), 2)[2][0]
+    for axis in range(dim):
+        (bound,) = operator._curvature_between(0, dual[0], axis, np.array([0.0, 1.0]))
+        assert bends[:, axis, axis].max() <= bound < 0.7 * operator.curvature(0, dual[0])[axis]

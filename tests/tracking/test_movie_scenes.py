@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from commands import here
 from scenes import film, lattice, score, walks
 from scipy.ndimage import gaussian_filter
 
 import dpfw
+from dpfw.evaluation.fit import fitted_frame
 from dpfw.evaluation.tracks import summarise
 from dpfw.plots import plot
-from dpfw.plots.fit import fitted_frame
 
 pytestmark = pytest.mark.slow
 
@@ -107,3 +108,38 @@ def test_movies_that_defeat_the_model_say_so(caplog):
 def test_tracks_can_be_turned_off():
     result = tracked(film(SHAPE, PATHS, 400)[:5], tracks=False)
     assert result.tracks is None and len(result.curves) >= len(PATHS)
+
+
+def test_a_bright_source_of_no_simple_shape_is_one_track():
+    paths, lumps = walks(lattice(96, 3), FRAMES, 1.5), np.random.default_rng(0).normal(0, 1.3, (3, 9, 1, 2))
+    result = tracked(film(SHAPE, (paths + lumps - lumps.mean(axis=0)).reshape(27, FRAMES, 2), 3000, 1.2))
+    assert len(result.tracks) <= 10 and score(result, paths) > 0.88
+
+
+def test_spots_that_blur_only_while_they_run_stay_whole():
+    steps = np.random.default_rng(0).normal(0, 0.3, (9, FRAMES, 2))
+    steps += (np.arange(FRAMES) // 3 % 4 == 1)[:, None] * [5, 0] - (np.arange(FRAMES) // 3 % 4 == 3)[
+        :, None
+    ] * [5, 0]
+    paths = lattice(96, 3)[:, None] - [7, 0] + np.cumsum(steps, axis=1) - steps
+    exposure = np.concatenate([paths + share * steps for share in np.linspace(-0.5, 0.5, 7)])
+    result = tracked(film(SHAPE, exposure, 200, 1.2))
+    assert len(result.tracks) == 9 and score(result, paths) > 0.93
+
+
+def test_saturated_spots_keep_one_track_and_most_of_their_mass():
+    result = tracked(np.minimum(film(SHAPE, PATHS, np.geomspace(1000, 9000, 9)[:, None]), 255))
+    assert len(result.tracks) == 9 and result.table().groupby("particle").mass.median().max() > 7500
+
+
+def test_a_flow_is_followed_across_the_seams_of_a_long_movie(tmp_path):
+    starts = np.random.default_rng(0).uniform([-260, 6], [96, 90], (120, 2))
+    paths = starts[:, None] + np.arange(36)[:, None] * np.outer(2 + starts[:, 1] / 20, [1, 0])[:, None]
+    masses = 300.0 * (np.abs(paths[..., 0] - 47.5) < 48)
+    np.save(tmp_path / "a.npy", film(SHAPE, paths, masses, 1.2))
+    keys = ("windows={frames: 24, overlap: 8, tile: 72, tile_overlap: 30}", "solver.max_iterations=2")
+    assert (
+        here("reconstruct", tmp_path / "a.npy", "-o", tmp_path / "a.h5", *(f"--set={key}" for key in keys))
+        == 0
+    )
+    assert dpfw.load(tmp_path / "a.h5").windowed and score(dpfw.load(tmp_path / "a.h5"), paths, masses) > 0.88

@@ -1,10 +1,10 @@
-"""TIFF stacks and folders of frames, read one plane at a time."""
+"""TIFF stacks, Micro-Manager's and NDTiff among them, read one plane at a time."""
 
 import logging
 import math
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -14,13 +14,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from dpfw.config.data import DataConfig
 from dpfw.core.errors import InputError, notices
-from dpfw.io.sources import reading
-from dpfw.io.stored import Box, Stored
-from dpfw.io.tiff_calibration import calibration_of
-
-_SUFFIXES = {".tif", ".tiff", ".btf"}
-_MOST_LISTED = 6
+from dpfw.io.movies.series import chosen
+from dpfw.io.movies.tiff_metadata import described, page_table
+from dpfw.io.stored import Box, Stored, indices
 
 
 @dataclass(frozen=True)
@@ -40,16 +38,20 @@ class _Planes:
     def __call__(self, box: Box) -> np.ndarray:
         leading = self.pages.ndim - 1
         wanted = self.pages[box[:leading]]
-        values = np.empty([part.stop - part.start for part in box], self.dtype)
+        values = np.empty([len(indices(part)) for part in box], self.dtype)
         planes = iter(values.reshape(-1, *values.shape[leading:]))
         for index, rows in groupby(wanted.reshape(-1, 2).tolist(), key=lambda row: row[0]):
-            with _opened(self.files[index], plain=True) as file:
-                for _, offset in rows:
-                    file.filehandle.seek(offset)
-                    page = tifffile.TiffPage(file, index=0)
-                    _check_complete(page, file)
-                    next(planes)[...] = page.asarray(maxworkers=1).reshape(self.plane_shape)[box[leading:]]
+            for plane in self._read(self.files[index], (offset for _, offset in rows)):
+                next(planes)[...] = plane[box[leading:]]
         return values
+
+    def _read(self, path: Path, offsets: Iterable[int]) -> Iterator[np.ndarray]:
+        with _opened(path, plain=True) as file:
+            for offset in offsets:
+                file.filehandle.seek(offset)
+                page = tifffile.TiffPage(file, index=0)
+                _check_complete(page, file)
+                yield page.asarray(maxworkers=1).reshape(self.plane_shape)
 
 
 @dataclass(frozen=True)
@@ -66,23 +68,12 @@ class _Contiguous:
 
 
 @dataclass(frozen=True)
-class _Frames:
-    """Reads a box from one TIFF file per frame."""
+class _Offsets(_Planes):
+    """Like `_Planes`, for uncompressed pixels whose offsets an index gives, as NDTiff's does."""
 
-    files: list[Path]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __call__(self, box: Box) -> np.ndarray:
-        values = np.empty([part.stop - part.start for part in box], self.dtype)
-        for frame, path in zip(values, self.files[box[0]], strict=True):
-            with reading(path):
-                stored = _one_frame(path)
-                if (stored.shape, stored.dtype) != (self.shape, self.dtype):
-                    first = f"{self.files[0].name} is {self.shape} {self.dtype}"
-                    raise InputError(f"is {stored.shape} {stored.dtype}, but {first}")
-                frame[...] = stored.read(box[1:])
-        return values
+    def _read(self, path: Path, offsets: Iterable[int]) -> Iterator[np.ndarray]:
+        for offset in offsets:
+            yield np.memmap(path, self.dtype, "r", offset, self.plane_shape)
 
 
 @contextmanager
@@ -104,7 +95,11 @@ def _opened(path: Path, plain: bool = False, **flags: Any) -> Iterator[tifffile.
     finally:
         logger.removeFilter(intercept)
     for complaint in complaints:
-        if re.search(r"invalid page offset|corrupted|is missing|invalid offset|circular", complaint):
+        if "Returning subset" in complaint:
+            notices.warning(f"{path}: holds only a part of the planned acquisition, which is read")
+        elif "MMStack is missing" in complaint:
+            continue  # _recorded leaves out an unfinished last frame, and _planes refuses any other hole
+        elif re.search(r"invalid page offset|corrupted|is missing|invalid offset|circular", complaint):
             raise InputError(f"is truncated or damaged ({re.sub(r'^<.*?> ', '', complaint)})")
 
 
@@ -114,29 +109,23 @@ def _check_complete(page: Any, file: tifffile.TiffFile) -> None:
         raise InputError("is truncated: the pixels of a page are missing")
 
 
-def open_tiff(path: Path, position: int | None) -> tuple[Stored, bool]:
-    """Return a file's image, and whether `position` chose it from among several."""
+def open_movie(path: Path, config: DataConfig) -> Stored:
     with _opened(path) as file:
         series = [one for one in file.series if not one.keyframe.is_reduced] or file.series
         if not series:
             raise InputError("is truncated: it holds no image")
-        appended = not (file.is_ome or file.is_micromanager) and position is None
+        appended = not (file.is_ome or file.is_micromanager) and config.position is None
         if len(series) > 1 and appended and _alike(series):
             notices.warning(f"{path}: its {len(series)} separately written images are read as time")
-            return _joined(path, file, series), False
+            return _joined(path, file, series)
         if len(series) > 1:
-            if position is None or position >= len(series):
-                listing = ", ".join(f"{one.axes} {one.shape}" for one in series[:_MOST_LISTED])
-                raise InputError(
-                    f"holds {len(series)} stage positions or series, with the axes {listing}; "
-                    f"choose one with data.position, from 0 to {len(series) - 1}"
-                )
-            return _stored(path, file, series[position]), True
+            index = chosen([f"{one.axes} {one.shape}" for one in series], config)
+            return replace(_stored(path, file, series[index]), picked=True)
         if not _has_unlisted_pages(file, series[0]):
             stored = _stored(path, file, series[0])
             # Handed a plain stack of 3 or 4 frames, tifffile writes them as the colours of one.
             plain = file.shaped_metadata and "axes" not in file.shaped_metadata[0]
-            return replace(stored, labels="IYX") if plain and stored.labels == "SYX" else stored, False
+            return replace(stored, labels="IYX") if plain and stored.labels == "SYX" else stored
     # The metadata was written with the first page, and knows nothing of those appended later.
     with _opened(path, is_imagej=False, is_ome=False, is_shaped=False) as file:
         if len(file.series) > 1:
@@ -144,7 +133,7 @@ def open_tiff(path: Path, position: int | None) -> tuple[Stored, bool]:
         notices.warning(
             f"{path}: has more pages than its metadata lists; all {len(file.pages)} are read as time"
         )
-        return _stored(path, file, file.series[0]), False
+        return _stored(path, file, file.series[0])
 
 
 def _alike(series: list[Any]) -> bool:
@@ -171,20 +160,38 @@ def _joined(path: Path, file: tifffile.TiffFile, series: list[Any]) -> Stored:
         if labels.startswith(("TQ", "TI")):  # blocks of frames, or one stack in z for each frame?
             labels = "TE" + labels[2:]
     read = _planes(path, pages, shape, first)
-    return Stored(path, "the image", shape, read.dtype, read, labels, calibration_of(file, path))
+    return described(Stored(path, "the image", shape, read.dtype, read, labels), file, first)
 
 
 def _stored(path: Path, file: tifffile.TiffFile, series: Any, calibrated: bool = True) -> Stored:
     shape, dtype = tuple(series.shape), np.dtype(series.dtype)
     read: _Contiguous | _Planes
-    if series.dataoffset is not None and series.keyframe.is_memmappable and not series.is_multifile:
+    if series.dataoffset is not None and series.keyframe.is_final and not series.is_multifile:
         if series.dataoffset + series.nbytes > file.filehandle.size:
             raise InputError(f"is truncated: too short for its shape {shape}")
         read = _Contiguous(path, series.dataoffset, shape, dtype.newbyteorder(file.byteorder))
     else:
-        read = _planes(path, list(series), shape, series)
-    calibration = calibration_of(file, path) if calibrated else {}
-    return Stored(path, "the image", shape, dtype, read, series.axes, calibration)
+        pages = list(series)
+        if (
+            series.kind in ("mmstack", "ndtiff")
+            and "T" in series.axes
+            and any(page is None for page in pages)
+        ):
+            pages, shape = _recorded(path, series)
+        read = _planes(path, pages, shape, series)
+    stored = Stored(path, "the image", shape, dtype, read, series.axes)
+    return described(stored, file, series) if calibrated else stored
+
+
+def _recorded(path: Path, series: Any) -> tuple[list[Any], tuple[int, ...]]:
+    """Return the pages and the shape of an acquisition, less the last frames that it did not finish."""
+    pages, axis = page_table(series), series.axes.index("T")
+    whole = [all(page is not None for page in frame.flat) for frame in np.moveaxis(pages[..., None], axis, 0)]
+    if not whole[0] or whole != sorted(whole, reverse=True):
+        return list(series), series.shape
+    notices.warning(f"{path}: the acquisition stopped early, so {sum(whole)} of {len(whole)} frames are read")
+    pages = pages.take(range(sum(whole)), axis)
+    return list(pages.flat), (*pages.shape, *series.shape[pages.ndim :])
 
 
 def _planes(path: Path, pages: list[Any], shape: tuple[int, ...], series: Any) -> _Planes:
@@ -193,58 +200,28 @@ def _planes(path: Path, pages: list[Any], shape: tuple[int, ...], series: Any) -
         raise InputError(f"is truncated, or a file of its set is absent: pages are missing from {shape}")
     _check_complete(pages[-1], pages[-1].parent)
     files: dict[str, int] = {}
-    table = [(files.setdefault(page.parent.filehandle.path, len(files)), page.offset) for page in pages]
+    indexed = series.kind == "ndtiff"
+    table = [
+        (
+            files.setdefault(page.parent.filehandle.path, len(files)),
+            page.dataoffsets[0] if indexed else page.offset,
+        )
+        for page in pages
+    ]
     if len({Path(name).parent for name in files}) > 1:
         raise InputError("refers to files outside its own folder")
     leading = next(count for count in range(len(shape) + 1) if math.prod(shape[count:]) <= size)
     if math.prod(shape[leading:]) != size:
         raise InputError(f"its pages {series.keyframe.shape} do not divide its shape {shape}")
     located = np.array(table).reshape(*shape[:leading], 2)
-    return _Planes([Path(name) for name in files], located, shape[leading:], np.dtype(series.dtype))
+    return (_Offsets if indexed else _Planes)(
+        [Path(name) for name in files], located, shape[leading:], np.dtype(series.dtype)
+    )
 
 
-def _one_frame(path: Path, calibrated: bool = False) -> Stored:
-    # Each file stands alone, even if OME metadata ties it to the others.
+def one_frame(path: Path, calibrated: bool = False) -> Stored:
+    """Return the image of one file of a folder. It stands alone, even if OME ties it to the others."""
     with _opened(path, plain=True) as file:
         if len(file.series) != 1:
             raise InputError(f"holds {len(file.series)} images, but each file of a folder is one frame")
         return _stored(path, file, file.series[0], calibrated)
-
-
-def open_folder(folder: Path) -> Stored:
-    """Return the TIFF files of a folder as frames, in the order of the numbers in their names."""
-    files = [path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES and path.name[0] != "."]
-    if not files:
-        raise InputError("is a folder with no TIFF frames in it")
-    files = _in_order(files)
-    with reading(files[0]):
-        first = _one_frame(files[0], calibrated=True)
-    if "T" in first.labels:
-        raise InputError(f"{files[0].name} is a movie and not one frame; name one file, or sweep over them")
-    shape, read = (len(files), *first.shape), _Frames(files, first.shape, first.dtype)
-    labels = "T" + first.labels.replace("I", "Q")
-    return Stored(folder, "the folder", shape, first.dtype, read, labels, first.calibration)
-
-
-def _in_order(files: list[Path]) -> list[Path]:
-    """Sort by the one number that changes. Two would interleave channels or positions with time."""
-    parts = {path: re.split(r"([0-9]+)", path.stem.lower()) for path in files}
-    files = sorted(files, key=lambda path: ([int(number) for number in parts[path][1::2]], path.name))
-    numbers = [[int(number) for number in parts[path][1::2]] for path in files]
-    stray = next((path for path in files if parts[path][::2] != parts[files[-1]][::2]), None)
-    if stray is not None:
-        raise InputError(
-            f"{stray.name} and {files[-1].name} are not of one numbered series; keep one per folder"
-        )
-    changing = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
-    counter = next((column for column in changing if len(set(column)) == len(files)), None)
-    if counter is None and len(files) > 1:
-        raise InputError(
-            f"no number in the names ({files[0].name}, {files[1].name}, ...) counts the frames; "
-            "keep one channel, slice and position per folder"
-        )
-    steps = np.diff(np.array(counter or [], dtype=object))
-    if len(changing) == 1 and len(set(steps)) > 1:
-        after = files[int(np.argmax(steps))].name
-        notices.warning(f"{files[0].parent}: the numbers skip after {after}; frames are taken as consecutive")
-    return files
