@@ -16,17 +16,33 @@ def _sample(counts: np.ndarray, live: np.ndarray) -> np.ndarray:
     return counts[live[:: -(-len(live) // most)]]
 
 
-def is_padded(counts: np.ndarray, live: np.ndarray, lowest: float) -> bool:
-    """Say whether the lowest value is a filler, as registration and masks leave it.
+def padding(counts: np.ndarray, live: np.ndarray, lowest: float) -> np.ndarray | None:
+    """Return a mask of the pixels that registration or a mask has filled with the lowest value or 0."""
+    if _is_filler(counts, live, lowest):
+        return counts == lowest
+    if lowest >= 0:
+        return None
+    # Where a background was subtracted first, noise reaches 0 too, but not in every frame.
+    still = ~_sample(counts, live).any(axis=0)
+    marked = np.where(still, -np.inf, counts[live[:1]])
+    if len(live) < 4 or not _is_filler(marked, np.zeros(1, np.int64), -np.inf):
+        return None
+    return still & (counts == 0)
+
+
+def _is_filler(counts: np.ndarray, live: np.ndarray, value: float) -> bool:
+    """Say whether the lowest value is a filler.
 
     A filler forms solid regions beside noise that hardly ever reaches it. A background that is
     clipped or truly dark frays at its edges.
     """
     sample = counts[live[[0, len(live) // 2, -1]]]
-    filler = sample == lowest
+    filler = sample == value
     solid = np.zeros_like(filler)
     for axis in _lateral_axes(sample):
         solid |= filler & np.roll(filler, 1, axis) & np.roll(filler, -1, axis)
+    for axis in _lateral_axes(sample):  # the corners of a slanted or round edge
+        solid |= filler & (np.roll(solid, 1, axis) | np.roll(solid, -1, axis)) & (sample.shape[2] > 1)
     others = filler.size - np.count_nonzero(filler)
     if np.count_nonzero(solid) < min(sample.shape[2:]) + 2 or (filler & ~solid).sum() >= _RARE * others:
         return False

@@ -24,7 +24,7 @@ class Footage:
         missing: a mask of the pixels that are NaN, have no weight or are padding, or None.
         blank: a mask of the frames in which all pixels are equal.
         live: indices of the other frames.
-        padded: whether the lowest value was found to be padding.
+        padded: whether some pixels were found to be padding.
         hot, struck: how many pixels were repaired in every frame, and in single frames.
     """
 
@@ -39,9 +39,10 @@ class Footage:
         self.counts = np.ascontiguousarray(movie).reshape(len(movie), *self.shape)
         self.missing = self._find_missing(weights)
         low, high = self._survey_range()
-        self.padded = repair and len(self.live) > 0 and defects.is_padded(self.counts, self.live, low)
-        if self.padded:
-            self.missing = (self.counts == low) | (False if self.missing is None else self.missing)
+        padding = defects.padding(self.counts, self.live, low) if repair and len(self.live) else None
+        self.padded = padding is not None
+        if padding is not None:
+            self.missing = padding | (False if self.missing is None else self.missing)
         hot, struck = defects.spikes(self.counts, self.live if repair else self.live[:0])
         self.hot, self.struck = len(hot), len(struck)
         if self.hot or self.struck:

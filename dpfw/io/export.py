@@ -72,7 +72,7 @@ def export(
         suffix == ".geff"
         and not (full or curves_only)
         and result.tracks is not None
-        and result.tracks.details
+        and Tracks.of(result.tracks).details
     ):
         timed = not physical or "frame_interval" in result.calibration
         known = result if timed else replace(result, calibration=result.calibration | {"frame_interval": 1.0})

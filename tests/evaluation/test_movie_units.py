@@ -164,9 +164,10 @@ def test_an_overlay_can_be_a_video(path):
     assert len(pictures) == 8 and np.abs(pictures[0].astype(int) - pictures[-1]).max() > 50
 
 
-def test_a_movie_that_was_multiplied_by_a_round_mask_keeps_its_tracks():
+@pytest.mark.parametrize("subtracted", [0, 20])
+def test_a_movie_that_was_multiplied_by_a_round_mask_keeps_its_tracks(subtracted):
     y, x = np.indices((64, 64)) - 31.5
-    movie = film((64, 64), PATHS + 8, 600, background=30) * (np.hypot(x, y) < 28)
+    movie = (film((64, 64), PATHS + 8, 600, background=30) - float(subtracted)) * (np.hypot(x, y) < 28)
     assert len(dpfw.reconstruct(movie).tracks) == 4
 
 

@@ -146,7 +146,7 @@ def test_an_imagej_stack_with_one_directory_may_begin_at_an_odd_offset(tmp_path)
 
 
 def write_micromanager(path, planned, pages):
-    """Write pages (channel, frame) as Micro-Manager lays them out: a header, a summary, pages and an index."""
+    """Write pages (channel, frame) as Micro-Manager does: a header, a summary, pages and an index."""
     summary = {"MicroManagerVersion": "2.0", "Frames": planned, "Slices": 1, "Channels": 2, "Positions": 1}
     text = json.dumps(
         summary | {"ChNames": ["GFP", "RFP"], "TimeFirst": False, "SlicesFirst": False}
@@ -359,8 +359,8 @@ def test_a_mask_may_be_a_coloured_picture_and_must_fit(tmp_path):
 )
 def test_the_vendors_own_files(name, keys, shape, size):
     data = read(SHARED / name, **keys)
-    assert data.measurements.shape == shape and data.calibration.get("pixel_size") == pytest.approx(
-        size, rel=1e-3
+    assert data.measurements.shape == shape and data.calibration.get("pixel_size") == (
+        size and pytest.approx(size, rel=1e-3)
     )
     if shape == (30, 64, 80):
         np.testing.assert_array_equal(

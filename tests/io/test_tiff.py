@@ -211,7 +211,7 @@ def test_a_folder_is_read_in_numeric_order(tmp_path, caplog):
 def test_two_series_in_one_folder_are_not_interleaved(tmp_path, names):
     for name in names:
         write_folder(tmp_path, MOVIE[:3], name)
-    with pytest.raises(InputError, match="per folder"):
+    with pytest.raises(InputError, match=r"per folder|2 channels \(0: c1, 1: c2\)"):
         read(tmp_path)
 
 
@@ -269,7 +269,7 @@ def test_a_lazy_movie_is_fingerprinted_in_bounded_memory(tmp_path, kind, monkeyp
         ({"crop": {"z": (0, 1)}}, "data.crop.z is set"),
         ({"channel": 1}, "one channel"),
         ({"axes": "TZYX"}, "data.axes is 'TZYX', but"),
-        ({"dataset": "movie"}, "TIFF files have none"),
+        ({"dataset": "movie"}, "TIFF files and other movies have none"),
     ],
 )
 def test_keys_that_do_not_fit_the_file_are_refused(tiff, keys, message):

@@ -169,7 +169,7 @@ def test_masses_are_nan_where_the_file_has_none_and_zero_in_gaps(truth):
     ("text", "message"),
     [
         (CLEAN.replace("particle", "name"), "no header"),
-        (CLEAN.replace("mass", "X"), "line 1: two columns"),
+        (CLEAN.replace("mass", "X"), "line 2: two columns are named x, and they differ"),
         (CLEAN.replace(",x,", ",x (µm),"), "line 1: x is in µm"),
         (CLEAN.replace("2.5", "2,5"), "line 3: 6 values under 5 columns"),
         (CLEAN.replace("4.5", "four"), "line 4: x is 'four'"),

@@ -51,6 +51,14 @@ def lower_bound(
     prediction = prediction.astype(np.result_type(prediction, np.float64))
     dual, penalty = problem.dual(prediction), float(problem.prices(curves).sum())
     energy, alpha = problem.misfit(prediction) + penalty, problem.penalty.alpha
+    if problem.mass_bound is not None and not np.allclose(problem.charged, problem.dwell) and len(curves):
+        # The exact step does not charge for mass as the bound counts it, so the bound's price is put in.
+        budget = problem.mass_bound * problem.dwell.sum()
+        price = max(-(inner(dual, prediction) + penalty) / budget, 0.0)
+        priced = replace(problem, mass_bound=None, penalty=problem.penalty.surcharged(price))
+        share = energy / (energy + price * budget)
+        value = lower_bound(priced, curves, tolerance and share * tolerance, check).value
+        return Bound(max((value or 0.0) - price * budget, 0.0))
 
     def bound_given(lowest: float) -> float:
         """`lowest` bounds the linearised energy per unit of ∫h dt over all curves."""
