@@ -2,6 +2,8 @@
 # make demo      simulate, reconstruct, evaluate and plot one problem, under out/
 # make test      run the tests
 # make test-slow run the slow end-to-end tests
+# make test-napari  test the plug-in in a real window; it needs xvfb-run
+# make test-oldest  read each format and track, with the lowest versions that pyproject.toml allows
 # make lint      run ruff, mypy and import-linter
 # make bench     print the speed figures of docs/performance.md
 # make paper     reproduce the paper's figures (make/paper.mk)
@@ -15,7 +17,7 @@ ENV := $(VENV)/installed
 DEV_ENV := $(VENV)/installed-dev
 
 .DELETE_ON_ERROR:
-.PHONY: install demo test test-slow lint bench clean
+.PHONY: install demo test test-slow test-napari test-oldest lint bench clean
 
 install: $(ENV)
 
@@ -43,6 +45,18 @@ test: $(DEV_ENV)
 
 test-slow: $(DEV_ENV)
 	$(PYTEST) -m slow
+
+# Each has an environment of its own, since Qt is large and the oldest versions suit nothing else.
+test-napari:
+	$(BASE_PYTHON) -m venv out/napari
+	out/napari/bin/pip install --quiet --editable '.[napari]' pytest
+	xvfb-run --auto-servernum out/napari/bin/python -m pytest -q tests/napari_plugin
+
+test-oldest:
+	$(BASE_PYTHON) -m venv out/oldest
+	out/oldest/bin/pip install --quiet '.[video]' $$(sed -nE '/^dependencies/,/^video/p' pyproject.toml \
+		| grep -vE '^(geff|napari)' | grep -oE '[a-z0-9.]+(\[[a-z,]+\])?>=[0-9.]+' | sed 's/>=/==/')
+	cd out && NUMBA_CACHE_DIR=oldest/kernels oldest/bin/python ../tests/formats_smoke.py --solve
 
 lint: $(DEV_ENV)
 	$(PYTHON) -m ruff check .

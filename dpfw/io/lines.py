@@ -1,6 +1,7 @@
 """Lines of response: a table t, x1, y1, z1, x2, y2, z2, or Birmingham's t, x1, y1, x2, y2."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,13 +28,27 @@ def is_table_of_lines(head: str) -> bool:
 
 
 def _first_row(text: str) -> tuple[int, str] | None:
-    """Return the index of the first line that holds five or more numbers alone, and their delimiter."""
-    for index, line in enumerate(text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]):
+    """Return the index of the table's first row of numbers, and their delimiter.
+
+    A row that is mostly numbers counts if the next is like it, or a damaged one would pass for a title.
+    """
+    lines = text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]
+    for index, (line, below) in enumerate(pairwise([*lines, ""])):
         for delimiter in _DELIMITERS:
-            cells = [cell for _, row in rows_of(line[:1000], delimiter) for cell in row if cell]
-            if len(cells) >= 5 and all(re.fullmatch(_NUMBER, cell) for cell in cells):
+            numbers, cells = _counts(line, delimiter)
+            if numbers == cells >= 5:
                 return index, delimiter
+            if numbers >= max(4, 0.7 * cells):
+                numbers_below, cells_below = _counts(below, delimiter)
+                if numbers_below >= 5 and cells_below - cells in (0, numbers == cells):
+                    return index, delimiter
     return None
+
+
+def _counts(line: str, delimiter: str) -> tuple[int, int]:
+    """Return how many of a line's cells are numbers, and how many are not empty."""
+    cells = [cell for _, row in rows_of(line[:1000], delimiter) for cell in row if cell]
+    return sum(bool(re.fullmatch(_NUMBER, cell)) for cell in cells), len(cells)
 
 
 def read_lines(text: str, config: DataConfig) -> Dataset:
@@ -47,9 +62,7 @@ def read_lines(text: str, config: DataConfig) -> Dataset:
     if delimiter in "\t ":
         delimiter, body = " ", body.replace("\t", " ")
     names = _names(titles, found[1])
-    table = _numbers(body, delimiter, found[0])
-    if names is not None and len(names) == table.shape[1]:
-        table = table[:, [names.index(name) for name in _LAYOUTS[7 if "z1" in names else 5]]]
+    table = _numbers(body, delimiter, found[0], names)
     stated = _SEPARATION.search("\n".join(titles))
     separation = config.separation or (float(stated[1].replace(",", ".")) if stated else None)
     return listed(checked_lines(table, separation), config)
@@ -73,19 +86,27 @@ def _names(titles: list[str], delimiter: str) -> list[str] | None:
     return None
 
 
-def _numbers(body: str, delimiter: str, skipped: int) -> np.ndarray:
+def _wanted(names: list[str] | None, columns: int) -> list[int]:
+    """Return the indices of the columns to read, in the layout's order."""
+    if names is None or len(names) != columns:
+        return list(range(columns))
+    return [names.index(name) for name in _LAYOUTS[7 if "z1" in names else 5]]
+
+
+def _numbers(body: str, delimiter: str, skipped: int, names: list[str] | None) -> np.ndarray:
     """Return (row, column). `skipped` lines come before the body, for messages."""
     try:
         if delimiter != ";":  # there a point may set off thousands
-            return np.loadtxt(body.splitlines(), delimiter=delimiter.strip() or None, ndmin=2)
+            table = np.loadtxt(body.splitlines(), delimiter=delimiter.strip() or None, ndmin=2, comments=None)
+            return table[:, _wanted(names, table.shape[1])]
     except ValueError:
         pass  # decimal commas, quotes, or a mistake to be found
     found = Detections({}, [], "," if delimiter == ";" else ".")
     for line, row in rows_of(body, delimiter):
-        while not row[-1]:
+        while not row[-1] and len(row) > len(found.cells):
             row.pop()
         row = [cell for cell in row if cell] if delimiter == " " else row
-        if row[0].startswith("#"):
+        if re.match(r"#(?![A-Z/0]+[!?]|N/A)", row[0]):  # a comment, and not a spreadsheet's error
             continue
         found.cells = found.cells or {f"column {index + 1}": [] for index in range(len(row))}
         found.lines.append(skipped + line)
@@ -93,6 +114,8 @@ def _numbers(body: str, delimiter: str, skipped: int) -> np.ndarray:
             raise found.refusal(-1, f"{len(row)} values, where the first row has {len(found.cells)}")
         for cells, cell in zip(found.cells.values(), row, strict=True):
             cells.append(cell)
+    columns = list(found.cells.items())
+    found.cells = dict(columns[index] for index in _wanted(names, len(columns)))
     return np.column_stack(list(found.numbers().values()))
 
 

@@ -23,6 +23,7 @@ TEXTS = {
     "reordered": "z2 [mm];y2 [mm];x2 [mm];Z1;Y1;X1;Time (ms)\n" + rows(LINES[:, ::-1], ";", ","),
     "quoted": '"' + rows(LINES, '","', ",").replace("\n", '"\n"')[:-1],
     "tabs and commas": rows(LINES, "\t", ","),
+    "with a note": ",".join(NAMES) + ",note\n" + rows(LINES, ",").replace("\n", ",ok\n") + "# the end",
     "shuffled": rows(LINES[[1, 0, *range(2, 30)]], " "),
     "Birmingham": "Centre\nSeparation=   712.5\nf(opt) :  0.050   Displacement :  300,   400,  1500\n \n  "
     + rows(LINES[:, [0, 1, 2, 4, 5]], "\t"),
@@ -55,6 +56,7 @@ def test_a_config_with_a_row_of_numbers_is_still_a_config(tmp_path):
         ("title\n" + rows(LINES, " ") + "9 1 2", "line 32: 3 values"),
         (rows(LINES, " ") + "9 1 2 x 4 5 6", "line 31: column 4 is 'x'"),
         (rows(LINES, " ") + "9 1 2 nan 4 5 6", "row 31"),
+        ("#DIV/0! 1 2 3 4 5 6\n" + rows(LINES, " "), "line 1: column 1 is '#DIV/0!'"),
         (rows(LINES[:5], " "), "20 or more lines"),
         ("just words", "not lines of response"),
     ],

@@ -43,9 +43,10 @@ def open_movie(path: Path, config: DataConfig) -> Stored:
         if any(entry.shape != first.shape or entry.dtype != first.dtype for entry, _ in blocks):
             raise InputError("its planes differ in size or type; export one channel as OME-TIFF")
         offsets = _offsets(path, blocks, values)
-        stamps = [each.data() for each in file.attachments() if each.attachment_entry.name == "TimeStamps"]
+        attached = file.attachments() if file.header.attachment_directory_position else []
+        stamps = [each.data() for each in attached if each.attachment_entry.name == "TimeStamps"]
     stated = {
-        name: (1e6 * float(text), "µm")
+        name: (round(1e6 * float(text), 12), "µm")
         for name, axis in zip(SIZES, "XYZ", strict=True)
         if (text := metadata.findtext(f".//Scaling//Distance[@Id='{axis}']/Value")) and float(text)
     }

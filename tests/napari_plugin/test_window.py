@@ -1,0 +1,58 @@
+"""The plug-in in a real window. `make test-napari` runs this under Xvfb; without napari it is skipped."""
+
+import time
+
+import numpy as np
+import pytest
+import tifffile
+from commands import PATIENCE, ROOT, here
+
+napari = pytest.importorskip("napari")
+MOVIE = ROOT / "data" / "movie.tif"
+
+
+@pytest.fixture
+def viewer():
+    viewer = napari.Viewer()
+    yield viewer
+    viewer.close()
+
+
+def turns_until(condition):
+    """Return how often the window handled its events before the condition held."""
+    from qtpy.QtWidgets import QApplication
+
+    deadline, turns = time.monotonic() + PATIENCE, 0
+    while not condition():
+        assert time.monotonic() < deadline
+        QApplication.processEvents()
+        time.sleep(0.01)
+        turns += 1
+    return turns
+
+
+def test_the_widget_tracks_the_selected_layer_and_can_be_cancelled(viewer):
+    widget = viewer.window.add_plugin_dock_widget("dpfw", "Track spots")[1]
+    widget.track.click()
+    assert "Select one" in widget.status.text()
+    image = viewer.add_image(tifffile.imread(MOVIE), name="cells", scale=(1, 0.1, 0.1), translate=(0, 5, 2))
+    widget.track.click()
+    widget.cancel.click()
+    turns_until(widget.track.isEnabled)
+    assert widget.status.text() == "Cancelled." and len(viewer.layers) == 1
+    widget.track.click()
+    assert turns_until(widget.track.isEnabled) > 3, "the window must stay alive"
+    tracks = viewer.layers["cells tracks"]
+    assert len(np.unique(tracks.data[:, 0])) == len(widget.result.tracks) > 5
+    assert np.array_equal(tracks.data_to_world((3, 10, 20)), image.data_to_world((3, 10, 20)))
+
+
+def test_a_result_opens_with_its_tracks_on_the_spots(viewer, tmp_path):
+    keys = ["--set", "data.crop.x=[10, 70]", "--set", "data.frames=[4, null]"]
+    assert here("reconstruct", MOVIE, *keys, "-o", tmp_path / "r.h5") == 0
+    *images, tracks = viewer.open(tmp_path / "r.h5", plugin="dpfw")
+    assert [layer.name for layer in images] == ["r", "r residual"]
+    movie, places = tifffile.imread(MOVIE), [tracks.data_to_world(row) for row in tracks.data[:, 1:]]
+    under = movie[tuple(np.rint(places).astype(int).clip(0, np.array(movie.shape) - 1).T)]
+    assert np.median(under) > np.quantile(movie, 0.97)
+    assert viewer.screenshot().std() > 10
