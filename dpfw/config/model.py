@@ -100,8 +100,8 @@ class SolverConfig(Section):
     min_gain: float | None = Field(
         None,
         ge=0,
-        lt=1,
-        description="Stop when an iteration gains less than this share of all that the run has gained. "
+        le=1,
+        description="Stop when an iteration gains no more than this share of all that the run has gained. "
         "By default 0. Where dpfw chooses α or β only to make tracks of indirect data, "
         "from 0.003 to 0.3, rising with the size of a search.",
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from dpfw.core import system
 
@@ -53,3 +53,9 @@ def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> li
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers, initializer=_limit.set, initargs=(1,)) as pool:
         return list(pool.map(function, items))
+
+
+def side_by_side(first: Callable[[], Item], second: Callable[[], Value]) -> tuple[Item, Value]:
+    """Return what two functions return, having run them at once if there are threads for that."""
+    one, other = parallel_map(lambda function: function(), [first, second])
+    return cast(Item, one), cast(Value, other)

@@ -17,6 +17,7 @@ MEMORIES = (8.0, 4.0, 2.0, 1.0, 0.5)
 _LARGEST_CELL = 16
 _TOLERATED_ERROR = 0.4  # of the background under a spot, in standard deviations of one frame's noise
 _MISSED = 0.3  # of a spot's light
+_HOLLOWS = 0.02  # the share of the field that may be hollow
 _SCALE_RATIO = 1.5
 
 
@@ -195,9 +196,12 @@ def choose_scale(
 
     def leaves_hollows(scale: float) -> bool:
         coarse = Cells(shape, widths, scale)
+        excess = coarse.smooth(coarse.means(cells), grid.counts) - ceiling
+        if np.mean(excess > 0) <= _HOLLOWS:
+            return False
         # What round fits miss of bright spots lies in the cells too, and is no reason for a finer scale.
         missed = _MISSED * blur(light, scale * widths / widths[0] * np.divide(grid.counts, shape)[::-1])
-        return bool(np.mean(coarse.smooth(coarse.means(cells), grid.counts) > ceiling + missed) > 0.02)
+        return bool(np.mean(excess > missed) > _HOLLOWS)
 
     failed = parallel_map(leaves_hollows, scales[1:])
     # One step short of the last that held, which may only just have; unless few frames are averaged, for

@@ -5,13 +5,22 @@ from functools import cached_property
 import numpy as np
 
 from dpfw.core.errors import InputError
+from dpfw.core.jit import kernel
 from dpfw.estimation import defects
 from dpfw.spots.batches import map_batches
 from dpfw.spots.filters import blur
 
 _SAMPLED_PIXELS = 3_000_000
+_USUAL_TYPES = (np.uint8, np.uint16, np.float32, np.float64)
 _FIRST_FRAMES = 16
 _KNEES = (0.03, 0.06, 0.12)  # shares of the range below the top, since saturation may set in softly
+
+
+@kernel
+def _rescale(counts: np.ndarray, origin: float, factor: float, levels: np.ndarray) -> None:
+    """Double precision first, so that a rescaled movie rounds to the same levels."""
+    for index in range(len(counts)):
+        levels[index] = (counts[index] - origin) * factor
 
 
 class Footage:
@@ -99,9 +108,8 @@ class Footage:
 
     def period(self) -> int:
         """Return the lag at which frames are far more alike than at 1, as with channels in turn; or 1."""
-        frames = self.levels(slice(0, _FIRST_FRAMES))[
-            ..., :: 1 + self.shape[1] // 512, :: 1 + self.shape[2] // 512
-        ]
+        z, y, x = (1 + size // most for size, most in zip(self.shape, (4, 257, 257), strict=True))
+        frames = self.levels(slice(0, _FIRST_FRAMES))[:, z // 2 :: z, ::y, ::x]
         if len(frames) < 8 or self.blank[: len(frames)].any():
             return 1
         frames = blur(np.ascontiguousarray(frames), np.array([3.0, 3.0, 0.3]))
@@ -115,9 +123,13 @@ class Footage:
 
     def levels(self, frames: np.ndarray | slice) -> np.ndarray:
         """Return these frames as float32, with missing pixels filled in from their surroundings."""
-        # Double precision first, so that a rescaled movie rounds to the same levels.
-        exact = np.subtract(self.counts[frames], self.origin, dtype=np.float64)
-        stack = np.multiply(exact, 1 / self.scale, out=np.empty(exact.shape, np.float32), casting="same_kind")
+        counts = self.counts[frames]
+        stack = np.empty(counts.shape, np.float32)
+        if counts.dtype not in _USUAL_TYPES:
+            counts = counts.astype(np.float64)
+        given = counts.ravel().view()
+        given.flags.writeable = False  # as a mapped file is, so that one kernel serves both
+        _rescale(given, self.origin, 1 / self.scale, stack.ravel())
         return stack if self.missing is None else _filled(stack, self.missing[frames])
 
     def stack(self, frames: np.ndarray) -> np.ndarray:

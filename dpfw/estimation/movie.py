@@ -121,7 +121,7 @@ def _measure(footage: Footage, known: Imaging, signed: bool) -> dict[str, float]
 
 def _most_striking_sigma(survey: Survey) -> float:
     """Return the trial width at which the highest peaks stand out most from the rest of the frame."""
-    stack = survey.stack
+    stack = survey.stack[:: max(1, survey.stack.size // _SAMPLED_PIXELS)]
     count = max(5, stack.size // 20_000, len(stack) // 2)
 
     def prominence(sigma: float) -> float:

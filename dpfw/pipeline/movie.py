@@ -26,6 +26,7 @@ from dpfw.tracking.movie.tracker import Settings, find_tracks
 _MOVIE_KEYS = ("background_scale", "background_time", "noise", "gain", "offset", "clutter", "step")
 _HUBER_THRESHOLD = 3.0  # standard deviations of the noise
 _LEAST_PHOTONS = 0.01  # a Poisson background must be positive
+_SMALL_PIXELS = 2**19  # up to this size, a movie's optimum costs little
 _DOUBLE_PIXELS = 2**24  # up to this size, a movie that is fitted in counts is held in double precision
 
 
@@ -111,7 +112,7 @@ def prepare(data: Dataset, config: Config) -> PreparedMovie:
     scene, given = fit_scene(footage, imaging, config.penalty.signed), config
     config = config.filled("operator", sigma=imaging.sigma, sigma_z=imaging.sigma_z)
     config = config.filled("movie", **{key: getattr(imaging, key) for key in _MOVIE_KEYS})
-    config = _with_prices(config, scene, _usual_interval(data.time))
+    config = _with_prices(_with_effort(config, footage), scene, _usual_interval(data.time))
     _announce(given, config, footage.dim)
     _announce_repairs(footage)
     measurements, posed = _measurements(scene, config)
@@ -153,6 +154,17 @@ def _imaging(config: Config) -> Imaging:
     if config.fidelity.kind == "poisson" and config.fidelity.background is not None:
         level = config.fidelity.background
     return Imaging(spot.sigma, spot.sigma_z, level, **{key: getattr(movie, key) for key in _MOVIE_KEYS})
+
+
+def _with_effort(config: Config, footage: Footage) -> Config:
+    """Ask only for a draft of a large movie's curves, if their one use is to propose tracks."""
+    solver, penalty = config.solver, config.penalty
+    asked = (solver.min_gain, solver.tolerance, solver.max_iterations, penalty.alpha, penalty.beta)
+    if config.tracks is False or solver.method != "auto" or any(each is not None for each in asked):
+        return config
+    if footage.counts.size <= _SMALL_PIXELS or not _is_whitened(config) or penalty.kind != "wfr":
+        return config
+    return config.filled("solver", min_gain=1.0)
 
 
 def _with_prices(config: Config, scene: Scene, interval: float) -> Config:

@@ -135,7 +135,11 @@ class _Driver:
                 return end.value
             self._record(curves, energy, clock())
             first, (before, now) = self.state.history.energy[0], self.state.history.energy[-2:]
-            if before - now < (self.settings.min_gain or 0.0) * (first - now):
+            if (
+                self.settings.min_gain
+                and now < first
+                and before - now <= self.settings.min_gain * (first - now)
+            ):
                 raise Stopped("min_gain")
             slow = self.settings.method != "auto"
             if self.settings.tolerance is not None and slow and self.iterations >= self.next_check:

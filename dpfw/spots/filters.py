@@ -1,12 +1,14 @@
 """Separable linear filters on stacks of frames, (frame, z, y, x) float32."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
 
 _BLOCK = 48  # outputs per matrix product: small enough to stay near the band, large enough for BLAS
+_THIN = 16
+_NEGLIGIBLE = 1e-6  # of the largest entry
 
 
 class Band:
@@ -32,11 +34,24 @@ class Band:
             matrix[np.abs(matrix) < 1e-9] = 0  # subnormal products are slow
             self.blocks.append((slice(start, start + _BLOCK), slice(low, high), matrix.astype(np.float32)))
 
+    @cached_property
+    def _thin_blocks(self) -> list[tuple[slice, slice, np.ndarray]]:
+        """The same in thinner blocks, with fewer zeros. They are faster on any axis but the last."""
+        thin = []
+        for rows, columns, matrix in self.blocks:
+            for start in range(0, len(matrix), _THIN):
+                part = matrix[start : start + _THIN]
+                used = np.flatnonzero(np.abs(part).max(axis=0) >= _NEGLIGIBLE * np.abs(part).max())
+                low, high, first = used[0], used[-1] + 1, rows.start + start
+                sources = slice(columns.start + low, columns.start + high)
+                thin.append((slice(first, first + _THIN), sources, part[:, low:high].copy()))
+        return thin
+
     def apply(self, array: np.ndarray, axis: int) -> np.ndarray:
         shape = array.shape
         lines = array.reshape(int(np.prod(shape[:axis])), shape[axis], -1)
         result = np.empty((len(lines), self.size, lines.shape[2]), np.float32)
-        for rows, columns, matrix in self.blocks:
+        for rows, columns, matrix in self.blocks if lines.shape[2] == 1 else self._thin_blocks:
             if lines.shape[2] == 1:
                 np.matmul(lines[:, columns, 0], matrix.T, out=result[:, rows, 0])
             else:
@@ -50,8 +65,8 @@ class Band:
 
 def apply_bands(stack: np.ndarray, bands: Sequence[Band]) -> np.ndarray:
     """Apply one band along each of z, y and x."""
-    shrinking = bands[2].size < stack.shape[3]
-    for axis in (1, 2, 3) if shrinking else (3, 2, 1):
+    # The cheapest pass, along y, meets the stack where it is largest.
+    for axis in (2, 3, 1) if bands[2].size < stack.shape[3] else (1, 3, 2):
         if stack.shape[axis] > 1 or bands[axis - 1].size > 1:
             stack = bands[axis - 1].apply(stack, axis)
     return stack

@@ -14,11 +14,12 @@ from dpfw.model.fidelities import Quadratic
 from dpfw.model.problem import Problem
 from dpfw.solver.control import Iterates, Run
 from dpfw.solver.local.continuation import stronger_problems
-from dpfw.solver.local.levels import Level, ladder
+from dpfw.solver.local.levels import DRAFT, Level, ladder
 from dpfw.solver.local.rounds import Rounds
 from dpfw.solver.local.scene import Scene
 
 _MOST_CAUTION = 1e6
+_DRAFT_GAIN = 0.5  # the solver.min_gain from which sliding would gain too little to count
 _GLARE = (200.0, 12.0)  # from which a large and a small movie start with stronger penalties
 
 
@@ -28,9 +29,11 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     small = len(levels) > 1
     precision = np.float32 if problem.data.dtype == np.float32 and not small else np.float64
     best, least, settled = start, np.inf, False
-    curves = _split_at_dark(start)
+    curves, draft = _split_at_dark(start), (run.settings.min_gain or 0) >= _DRAFT_GAIN and not run.effort
+    if draft:
+        levels = (DRAFT,)
 
-    for stronger in [] if len(start) else stronger_problems(problem, _GLARE[small]):
+    for stronger in [] if len(start) or draft else stronger_problems(problem, _GLARE[small]):
         for level in levels[:2]:
             curves = deque(_settle(stronger, curves, level, run, precision), maxlen=1)[0][0]
         if (energy := problem.energy(curves)) < least:

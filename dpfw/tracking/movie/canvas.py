@@ -31,6 +31,7 @@ _SIZE_RANGE = 3.0  # a spot's width is within this factor of the usual one,
 _NARROWEST = 0.4  # and at least so many pixels,
 _MOST_OVAL = 0.7  # and this bounds its elongation
 _SATURATED = 0.15  # the least standard deviation of a saturated pixel, in levels
+_TEXTURE_BINS = 1024
 _RUN = 2000  # jobs that a thread takes at a time
 
 
@@ -90,11 +91,9 @@ class Canvas:
 
         def subtract_background(run: slice) -> None:
             levels = self.background.levels(run)
-            self.residual[run] -= levels
-            variance = noise.variance(levels)
-            if len(self._texture[0]) > 1:
-                variance *= np.interp(levels, *self._texture) ** 2
-            self.variance[run] += variance * np.float32(self.caution * noise.clutter**2)
+            drawing.take_background(
+                self.residual[run].ravel(), self.variance[run].ravel(), levels.ravel(), law, *texture_table
+            )
             if footage.ceiling is not None:
                 # A saturated pixel is no evidence against a fit that exceeds it.
                 saturated = footage.levels(run) >= footage.ceiling
@@ -104,6 +103,9 @@ class Canvas:
                 if blind is not None and blind[run].any():
                     self.residual[run][blind[run]], self.variance[run][blind[run]] = 0, BLIND
 
+        factor = self.caution * noise.clutter**2
+        law = tuple(np.float32(factor * each) for each in (noise.floor**2, noise.slope, noise.intercept))
+        texture_table = self._texture_table()
         cells = map_batches(subtract_spots, len(footage), footage.pixels)
         if learn:
             self.background = self.scene.background_of(np.concatenate(cells))
@@ -113,6 +115,13 @@ class Canvas:
                 lower_spread(self.scores(frames, k * self.scene.widths), self.signed) for k in (1, 2)
             )
             self._lumpiness = max(far / max(near, self.caution**-0.5), 1.0)
+
+    def _texture_table(self) -> tuple[float, float, np.ndarray]:
+        """Return the lowest level, the bins to a level, and each bin's factor on the variance."""
+        levels, factors = self._texture
+        bins = np.linspace(levels[0], levels[-1], _TEXTURE_BINS if len(levels) > 1 else 0)
+        squares = np.interp(bins, levels, factors).astype(np.float32) ** 2
+        return float(levels[0]), (_TEXTURE_BINS - 1) / float(np.ptp(levels) + 1e-12), squares
 
     def draw(self, spots: Spots, times: float) -> None:
         drawing.draw_all(self.residual, spots.frame, spots.values, self.dim, times * spots.sign)

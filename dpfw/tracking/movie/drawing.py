@@ -68,6 +68,26 @@ def draw_all(movie: np.ndarray, frames: np.ndarray, values: np.ndarray, dim: int
 
 
 @bare_kernel
+def take_background(
+    residual: np.ndarray,
+    variance: np.ndarray,
+    levels: np.ndarray,
+    law: tuple[np.float32, ...],
+    lowest: float,
+    bins: float,
+    texture: np.ndarray,
+) -> None:
+    """Subtract flat `levels`, and add their variance: by a law (floor, slope, intercept), times any texture."""
+    for pixel in range(len(levels)):
+        residual[pixel] -= levels[pixel]
+    for pixel in range(0 if len(texture) else len(levels)):
+        variance[pixel] += max(law[0], law[1] * levels[pixel] + law[2])
+    for pixel in range(len(levels) if len(texture) else 0):
+        factor = texture[int(min(max((levels[pixel] - lowest) * bins + 0.5, 0), len(texture) - 1))]
+        variance[pixel] += factor * max(law[0], law[1] * levels[pixel] + law[2])
+
+
+@bare_kernel
 def rings(
     residual: np.ndarray,
     variance: np.ndarray,

@@ -17,6 +17,7 @@ from dpfw.core.jit import bare_kernel, strict_kernel
 SHARE, SWITCH, PERSISTENCE, STEP, SPEED = 0, 1, 2, 3, 6
 BELIEF = 16
 _TINY = 1e-200
+_FAR = 40.0  # squared standard deviations from which a mode adds nothing beside the last, which is the jump
 
 
 @strict_kernel
@@ -40,7 +41,7 @@ def carried(
 def _added(mode: np.ndarray, axis: int, span: float) -> float:
     """Return the variance that a step adds. Over several frames the velocity changes on the way."""
     wander = mode[SPEED + axis] * (1 - mode[PERSISTENCE] ** 2 + mode[SWITCH])
-    return span * (mode[STEP + axis] + max(span - 1, 0.0) * span * wander / 3)
+    return span * (mode[STEP + axis] + max(span - 1, 0.0) * span * wander * (1 / 3))
 
 
 @strict_kernel
@@ -56,6 +57,18 @@ def begin(belief: np.ndarray, seen: np.ndarray, errors: np.ndarray, modes: np.nd
                 0.0,
                 modes[k, SPEED + axis],
             )
+
+
+@strict_kernel
+def _switching(
+    belief: np.ndarray, modes: np.ndarray, axis: int, seen: np.ndarray, leaving: float
+) -> tuple[float, float]:
+    mean = square = 0.0
+    for k in range(len(modes)):
+        offset, share = belief[k, 1 + 5 * axis] - seen[axis], belief[k, 0] * modes[k, SWITCH]
+        mean, square = mean + share * offset, square + share * (belief[k, 3 + 5 * axis] + offset * offset)
+    mean /= leaving
+    return mean + seen[axis], max(square / leaving - mean * mean, 1e-9)
 
 
 @strict_kernel
@@ -82,7 +95,7 @@ def advance(
             x, v, xv = old[0] + shift[axis] + span * old[1], old[1], old[3] + span * old[4]
             xx = old[2] + span * (old[3] + xv) + _added(modes[k], axis, span)
             inverse, miss = 1 / (xx + errors[axis]), seen[axis] - x
-            misfit, volume = misfit + miss * miss * inverse, volume * inverse / (2 * math.pi)
+            misfit, volume = misfit + miss * miss * inverse, volume * inverse * (0.5 / math.pi)
             own[0], own[1], own[4] = (
                 x + xx * inverse * miss,
                 v + xv * inverse * miss,
@@ -94,29 +107,28 @@ def advance(
     if total < chance:
         begin(belief, seen, errors, modes, dim)
         return total
+    share = 1 / total
     for k in range(len(modes)):
-        belief[k, 0] /= total
+        belief[k, 0] *= share
         leaving += belief[k, 0] * modes[k, SWITCH]
         entering += modes[k, SHARE] * modes[k, SWITCH]
-    for axis in range(dim):
-        mean = spread = 0.0  # of the position, among those that switch
-        for k in range(len(modes)):
-            offset, share = belief[k, 1 + 5 * axis] - seen[axis], belief[k, 0] * modes[k, SWITCH] / leaving
-            mean, spread = mean + share * offset, spread + share * (belief[k, 3 + 5 * axis] + offset * offset)
-        mean, spread = mean + seen[axis], max(spread - mean * mean, 1e-9)
-        for k in range(len(modes)):
-            own, kept, speed = belief[k, 1 + 5 * axis :], modes[k, PERSISTENCE], modes[k, SPEED + axis]
-            new = leaving * modes[k, SHARE] * modes[k, SWITCH] / entering
-            new /= new + belief[k, 0] * (1 - modes[k, SWITCH])
+    # The position's mean and variance among those that switch.
+    x = _switching(belief, modes, 0, seen, leaving)
+    y = _switching(belief, modes, 1, seen, leaving) if dim > 1 else x
+    z = _switching(belief, modes, 2, seen, leaving) if dim > 2 else x
+    share = leaving / entering
+    for k in range(len(modes)):
+        new, kept = share * modes[k, SHARE] * modes[k, SWITCH], modes[k, PERSISTENCE]
+        belief[k, 0] = belief[k, 0] * (1 - modes[k, SWITCH]) + new
+        new /= belief[k, 0]
+        for axis in range(dim):
+            mean, spread = x if axis == 0 else y if axis == 1 else z
+            own, speed = belief[k, 1 + 5 * axis :], modes[k, SPEED + axis]
             apart, v, old = own[0] - mean, kept * own[1], 1 - new
             own[0], own[1] = mean + old * apart, old * v
             own[2] = old * (own[2] + new * apart * apart) + new * spread
             own[3] = old * (kept * own[3] + new * apart * v)
             own[4] = min(speed + old * (kept * kept * (own[4] - speed) + new * v * v), 1.5 * speed)
-    for k in range(len(modes)):
-        belief[k, 0] = (
-            belief[k, 0] * (1 - modes[k, SWITCH]) + leaving * modes[k, SHARE] * modes[k, SWITCH] / entering
-        )
     return total
 
 
@@ -138,6 +150,14 @@ def meet(
     for axis in range(dim):
         moments[0, axis] = moments[1, axis] = 0.0
     for k in range(len(modes)):
+        apart = tail[k, 1] - head[k, 1] - shift[0]
+        if dim > 1:
+            apart = max(abs(apart), abs(tail[k, 6] - head[k, 6] - shift[1]))
+        room = head[k, 3] + tail[k, 3] + head[k, 3 + 5 * (dim > 1)] + tail[k, 3 + 5 * (dim > 1)]
+        if k < len(modes) - 1 and apart * apart > _FAR * (
+            room + span * (modes[k, STEP] + 2 * span * modes[k, SPEED])
+        ):
+            continue
         misfit, volume = 0.0, 1.0
         for axis in range(dim):
             one, other, speed = head[k, 1 + 5 * axis :], tail[k, 1 + 5 * axis :], modes[k, SPEED + axis]

@@ -20,6 +20,7 @@ _SPEED, _TURN, _ERRORS, _STEP_IN_Z, _SPEED_IN_Z = range(14, 19)
 _TRUST = 2.0  # the standard deviation of a parameter about its first guess
 _LEAST_STEP, _LEAST_SHARE = 0.03, 1e-4  # pixels, and of all steps
 _MODES_PRICE = 3.0  # times the logarithm of the number of steps: Schwarz's, for six parameters more
+_NO_SPEED = -20.0
 _SAMPLE = 4000  # spots that the parameters are learnt from
 
 
@@ -55,7 +56,15 @@ class Motion:
 
     @cached_property
     def modes(self) -> np.ndarray:
-        """As `filtering` takes them."""
+        """As `filtering` takes them. Under plain diffusion all but the jump are one."""
+        modes = self._every_mode()
+        if self.parameters[_SPEED] > _NO_SPEED:
+            return modes
+        shares, merged = modes[:_JUMP, SHARE], modes[[0, _JUMP]]
+        merged[0, [SHARE, SWITCH]] = shares.sum(), np.average(modes[:_JUMP, SWITCH], weights=shares)
+        return merged
+
+    def _every_mode(self) -> np.ndarray:
         given, modes = self.parameters, np.zeros((_MODES, 9))
         shares = np.exp(given[_SHARES])
         modes[:, SHARE] = shares / shares.sum() + _LEAST_SHARE
@@ -109,22 +118,18 @@ class Motion:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Filter along `order`. Return the beliefs, if they are kept, and the density of each row's step."""
         beliefs, densities = (
-            np.empty((max(len(spots), 3) if keep else 2, _MODES, BELIEF)),
+            np.empty((max(len(spots), 3) if keep else 2, len(self.modes), BELIEF)),
             np.zeros(len(spots)),
         )
-        filtering.follow(
-            order,
-            spots.track,
-            spots.frame,
-            self.clock,
-            *self.observed(spots),
-            shifts,
-            self.modes,
-            self.dim,
-            0.0,
-            beliefs,
-            densities,
-        )
+        observed = self.observed(spots)
+
+        def follow(rows: np.ndarray) -> None:
+            own = beliefs if keep else beliefs.copy()
+            filtering.follow(
+                rows, spots.track, spots.frame, self.clock, *observed, shifts, self.modes, self.dim, 0.0, own, densities
+            )  # fmt: skip
+
+        spots.by_tracks(follow, order)
         return beliefs, densities
 
     def forecasts(self, spots: Spots, order: np.ndarray) -> np.ndarray:
@@ -220,8 +225,8 @@ class Motion:
 
     def _diffusing(self, factor: float) -> np.ndarray:
         """Return the parameters of one diffusion, with so many times the modes' variance, and rarer jumps."""
-        modes, plain = self.modes[:_JUMP], self.parameters.copy()
+        modes, plain = self._every_mode()[:_JUMP], self.parameters.copy()
         variance = np.average(modes[:, STEP] + modes[:, SPEED], weights=modes[:, SHARE])
-        plain[:_JUMP], plain[_SPEED] = np.log(factor * variance), -20.0
+        plain[:_JUMP], plain[_SPEED] = np.log(factor * variance), _NO_SPEED
         plain[_SHARES] = np.log([1, 1, 1, 1, _LEAST_SHARE])
         return plain

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpfw.core.threads import side_by_side
 from dpfw.estimation.runs import best_runs
 from dpfw.tracking.movie import flow, link_kernels
 from dpfw.tracking.movie.filtering import BELIEF
@@ -75,39 +76,55 @@ class Population:
     def learnt(self, spots: Spots, passes: int, choose: bool = True) -> "Population":
         """Return the population that these tracks make likeliest."""
         order, clock = spots.track_order(), self.motion.clock
-        motion = replace(self.motion, flow=flow.refitted(self.motion.flow, spots, order, self.extent, clock))
-        motion = motion.learnt(spots, order, math.exp(-self.price), passes, choose)
-        traits = replace(self.traits, smear=Smear.learnt(spots) if motion.dim > 1 else Smear())
-        traits.smear.mark(spots)
-        return replace(self, motion=motion, traits=traits.learnt(spots))
+
+        def motion() -> Motion:
+            shared = flow.refitted(self.motion.flow, spots, order, self.extent, clock)
+            return replace(self.motion, flow=shared).learnt(
+                spots, order, math.exp(-self.price), passes, choose
+            )
+
+        def traits() -> Traits:
+            smear = Smear.learnt(spots) if self.motion.dim > 1 else Smear()
+            smear.mark(spots)
+            return replace(self.traits, smear=smear).learnt(spots)
+
+        learnt_motion, learnt_traits = side_by_side(motion, traits)
+        return replace(self, motion=learnt_motion, traits=learnt_traits)
 
     def anchor(self, spots: Spots) -> None:
         """Give each spot the prior that the rest of its track implies, and put candidates there."""
-        order, dim = spots.track_order(), self.motion.dim
-        axes, traits = np.s_[order, : 3 * dim : 3], (order[:, None], self.traits.columns)
-        seen, errors = (each[order, :dim] for each in self.motion.observed(spots))
+
+        def of_tracks(rows: np.ndarray) -> None:
+            part = spots[rows]  # in the tracks' order, and small enough for the processor's cache
+            self._anchor(part)
+            spots.anchors[rows], spots.pulls[rows], spots.values[rows] = part.anchors, part.pulls, part.values
+
+        spots.by_tracks(of_tracks, spots.track_order())
+
+    def _anchor(self, spots: Spots) -> None:
+        order, dim = np.arange(len(spots)), self.motion.dim
+        axes, traits = np.s_[:, : 3 * dim : 3], np.s_[:, self.traits.columns]
+        seen, errors = (each[:, :dim] for each in self.motion.observed(spots))
         mean, variance = self.motion.smoothed(spots, order)
-        pulls = np.maximum(1 / variance - 1 / errors, 0.01 / widths(spots.values[order])[:, :dim] ** 2)
+        pulls = np.maximum(1 / variance - 1 / errors, 0.01 / widths(spots.values)[:, :dim] ** 2)
         spots.anchors[axes] = mean + np.clip(
             (mean - seen) / errors / pulls, -3 * pulls**-0.5, 3 * pulls**-0.5
         )
         spots.pulls[axes] = pulls * self.motion.error_factor
 
         looks = self.traits.observed(spots)
-        past, future = (
-            self.traits.filtered(spots, way, looks)[0][order] for way in (order, order[::-1].copy())
-        )
+        past, future = (self.traits.filtered(spots, way, looks)[0] for way in (order, order[::-1].copy()))
         share = past[..., 1] / (past[..., 1] + future[..., 1])
         mean, variance = self.traits.expected(
-            past[..., 0] + share * (future[..., 0] - past[..., 0]), share * future[..., 1], spots.smear[order]
+            past[..., 0] + share * (future[..., 0] - past[..., 0]), share * future[..., 1], spots.smear
         )
-        light, noise = spots.seen[order, LIGHT], spots.errors[order, LIGHT]
+        light, noise = spots.seen[:, LIGHT], spots.errors[:, LIGHT]
         mean[:, 0] = np.maximum(mean[:, 0], _FAINTEST * self.traits.offset / 2)
         surprise = (light - mean[:, 0]) ** 2 / (variance[:, 0] + noise)
         tails = np.where(light > mean[:, 0], _FLARES, _BLINKS)
         variance[:, 0] *= np.maximum((tails + surprise) / (tails + 1), 1)
         spots.anchors[traits], spots.pulls[traits] = mean, 1 / variance
-        new = order[~spots.drawn[order]]
+        new = ~spots.drawn
         spots.values[new] = spots.anchors[new]
 
     def cut(self, spots: Spots, price: float, credit: float) -> "Population":

@@ -8,16 +8,20 @@ A spot is a Gaussian with eight values. The first three suffice in 1-D, and the 
     OVAL, SLANT    e cos 2θ and e sin 2θ: its widths are exp(SIZE ± e), the longer at the angle θ
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+
+from dpfw.core.threads import parallel_map
+from dpfw.spots.points import in_runs
 
 X, LIGHT, SIZE, Y, OVAL, SLANT, Z, DEPTH = range(8)
 POSITION = [X, Y, Z]
 TRAITS = [LIGHT, SIZE, OVAL, SLANT, DEPTH]
 SHAPE = TRAITS[1:]
 FREE_VALUES = {1: 3, 2: 6, 3: 8}
+_MANY = 20_000  # rows, from which copying them is worth threads
 UNSEEN = 1e8  # the variance of a value that no frame has measured
 
 
@@ -60,7 +64,8 @@ class Spots:
 
     @classmethod
     def joined(cls, parts: Sequence["Spots"]) -> "Spots":
-        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+        count = sum(map(len, parts))
+        return cls(*_each_field(lambda name: np.concatenate([getattr(part, name) for part in parts]), count))
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -68,7 +73,7 @@ class Spots:
     def __getitem__(self, rows: np.ndarray) -> "Spots":
         """Return a copy of the rows with these indices, or in this mask."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Spots(*(getattr(self, each.name).take(rows, axis=0) for each in fields(self)))
+        return Spots(*_each_field(lambda name: getattr(self, name).take(rows, axis=0), len(rows)))
 
     @property
     def positions(self) -> np.ndarray:
@@ -90,9 +95,18 @@ class Spots:
         order = np.argsort(self.track << 32 | self.frame)
         return order[np.count_nonzero(self.track < 0) :]
 
+    def by_tracks(self, function: Callable[[np.ndarray], None], order: np.ndarray) -> None:
+        """Call `function` on runs of `order` that hold whole tracks, on the thread pool."""
+        in_runs(lambda run: function(order[run]), np.cumsum(self.heads(order)))
+
     def heads(self, order: np.ndarray) -> np.ndarray:
         """Return a mask, in `order`, of each track's first row."""
         return np.diff(self.track[order], prepend=-1) != 0
+
+
+def _each_field(function: Callable[[str], np.ndarray], rows: int) -> list[np.ndarray]:
+    names = [each.name for each in fields(Spots)]
+    return parallel_map(function, names) if rows > _MANY else list(map(function, names))
 
 
 def mass_per_light(values: np.ndarray, dim: int) -> np.ndarray:
