@@ -139,6 +139,13 @@ def spot_zeros(_: Any, array: Any) -> Any:
     return lanes(array), lambda context, *_: context.get_value_type(lanes)(None)
 
 
+@intrinsic
+def ramp(_: Any) -> Any:
+    """Return SPOT_LANES of float32 that count 0, 1, 2, ..."""
+    lanes = _Lanes(types.float32, SPOT_LANES)
+    return lanes(), lambda context, *_: context.get_value_type(lanes)(list(map(float, range(SPOT_LANES))))
+
+
 def _typed_lanewise(operation: Callable[..., Any], *operands: Any) -> Any:
     lanes = next(operand for operand in operands if isinstance(operand, _Lanes))
 

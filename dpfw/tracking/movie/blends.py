@@ -120,6 +120,9 @@ def _split(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     stretch, angle = elongation(spots.seen[order])
     own = np.hypot(*(spots.seen[order][:, [OVAL, SLANT]] - np.nan_to_num(spots.smear[order, 1:])).T)
     oval = (np.minimum(stretch, own) > _OVAL) & (stretch**2 > 4 * spots.errors[order, OVAL])
+    # Two spots can gain a birth's price over an oval one only where that gains far more over a round one.
+    clarity = oval * np.minimum(stretch, own) ** 2 / (2 * spots.errors[order, OVAL]) - _FREEDOM
+    oval &= _in_best_runs(clarity, population.price, spots.heads(order))
     rows, stretch, angle = order[oval], np.minimum(stretch[oval], 0.7), angle[oval]
     if not len(rows):
         return spots
@@ -128,14 +131,19 @@ def _split(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     trial = Trial(canvas, spots, np.column_stack([rows, np.full(len(rows), -1)]), halves)
     gains = np.full(len(order), -_FREEDOM)
     gains[oval] -= np.maximum(trial.leads, -population.price / 2)
-    starts, stops = best_runs(gains, population.price, UNSEEN * spots.heads(order))
-    inside = np.cumsum(
-        np.bincount(starts, minlength=len(order) + 1) - np.bincount(stops, minlength=len(order) + 1)
-    )
-    spots = trial.committed(inside[:-1][oval] > 0)
-    if len(starts):
+    accepted = _in_best_runs(gains, population.price, spots.heads(order))[oval]
+    spots = trial.committed(accepted)
+    if accepted.any():
         population.link(spots)
     return spots
+
+
+def _in_best_runs(gains: np.ndarray, price: float, heads: np.ndarray) -> np.ndarray:
+    """Return a mask of the stretches of track whose gains exceed the price."""
+    starts, stops = (
+        np.bincount(each, minlength=len(gains) + 1) for each in best_runs(gains, price, UNSEEN * heads)
+    )
+    return np.cumsum(starts - stops)[:-1] > 0
 
 
 def doubled(canvas: Canvas, spots: Spots, population: Population) -> Spots:

@@ -32,7 +32,7 @@ _NARROWEST = 0.4  # and at least so many pixels,
 _MOST_OVAL = 0.7  # and this bounds its elongation
 _SATURATED = 0.15  # the least standard deviation of a saturated pixel, in levels
 _TEXTURE_BINS = 1024
-_RUN = 2000  # jobs that a thread takes at a time
+_RUN = 2000  # the most jobs that a thread takes at a time
 
 
 class Canvas:
@@ -173,7 +173,7 @@ class Canvas:
             [12 * longest + 4] * 2 + [10 * self.scene.widths[2] + 2], self.scene.footage.extent
         )
         frames = spots.frame[jobs[:, 0]]
-        cuts = np.unique([0, *np.searchsorted(frames, frames[::_RUN]), len(jobs)])
+        cuts = np.unique([0, *np.searchsorted(frames, frames[:: min(len(jobs) // 8 + 100, _RUN)]), len(jobs)])
 
         def of_run(run: slice) -> None:
             contest.contest(
@@ -181,11 +181,11 @@ class Canvas:
                 spots.frame, spots.sign, spots.drawn, spots.values, spots.anchors, spots.pulls, spreads,
                 jobs[run], bars[run], outcomes[run], *contest.scratch(int(np.prod(sides)) + 256),
             )  # fmt: skip
+            rows = jobs[run, :2][jobs[run, :2] >= 0]
+            self._set_seen(spots, rows, spreads[rows])
 
         parallel_map(of_run, map(slice, cuts[:-1], cuts[1:]))
-        rows = jobs[:, :2][jobs[:, :2] >= 0]
         spots.crowded[jobs[:, 0]] = outcomes[:, 2] > 0
-        self._set_seen(spots, rows, spreads[rows])
         return outcomes
 
     def _set_seen(self, spots: Spots, rows: np.ndarray, spreads: np.ndarray) -> None:

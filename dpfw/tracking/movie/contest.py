@@ -7,10 +7,23 @@ is the weighted sum of squares plus the spots' priors, and its evidence is Lapla
 import math
 
 import numpy as np
-from numpy import float32
 
-from dpfw.core.jit import bare_kernel, inner_kernel
-from dpfw.tracking.movie.drawing import box, draw, form
+from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.core.lanes import (
+    SPOT_LANES,
+    fma,
+    greater,
+    load_spot,
+    minus,
+    over,
+    plus,
+    ramp,
+    spot_zeros,
+    store,
+    times,
+    total,
+)
+from dpfw.tracking.movie.drawing import bell, box, draw, form
 from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 GROUP = 4  # the most spots that are fitted together
@@ -18,15 +31,18 @@ _FITTED = 3.3  # widths around a spot within which pixels count
 _OVERLAP = 6.0  # squared distance, in joint widths, within which two spots are fitted together
 _STEPS = 10
 _SETTLED = 0.03  # a fall in the cost that is too small to go on for
-_PAD = 32  # pixels are padded to whole vectors
+_PAD = 2 * SPOT_LANES  # room after the last pixel
 # The rows of the pixels' scratch. The Jacobian's follow.
-_AT_X, _AT_Y, _AT_Z, _TARGET, _WEIGHT, _SPARE, _MODEL, _JACOBIAN = range(8)
+_AT_X, _AT_Y, _AT_Z, _TARGET, _WEIGHT, _MODEL, _JACOBIAN = range(7)
 
 
 def scratch(pixels: int) -> tuple[np.ndarray, ...]:
     """Return the arrays that `contest` works in, for patches of up to so many pixels."""
     size = 8 * GROUP
-    patch = np.zeros((_JACOBIAN + size + 3, (pixels // _PAD + 1) * _PAD + 16), np.float32)
+    shape = (_JACOBIAN + size + 3, (pixels // _PAD + 1) * _PAD + 16)
+    # Rows begin on cache lines, or every vector would straddle two.
+    memory = np.zeros(math.prod(shape) + 16, np.float32)
+    patch = memory[-memory.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
     return (
         patch,
         np.zeros((size + 4, size + 4)),
@@ -36,76 +52,73 @@ def scratch(pixels: int) -> tuple[np.ndarray, ...]:
     )
 
 
-@inner_kernel
-def _bell(square: np.float32) -> np.float32:
-    """Return exp(−square / 2), in a form that runs on vectors."""
-    y = min(square, float32(64)) * float32(-1 / 64)
-    tail = float32(1 / 6) + y * (float32(1 / 24) + y * (float32(1 / 120) + y * float32(1 / 720)))
-    root = float32(1) + y * (float32(1) + y * (float32(0.5) + y * tail))
-    root *= root
-    root *= root
-    root *= root
-    root *= root
-    return root * root
-
-
-@inner_kernel
+@strict_kernel
 def _add_spot(patch: np.ndarray, pixels: int, row: int, values: np.ndarray, sign: float, dim: int) -> None:
     """Add a spot to the model, and put its derivatives in the rows from `row` on."""
-    terms = form(values, dim)
-    xx, xy, yy, zz = float32(terms[0]), float32(terms[1]), float32(terms[2]), float32(terms[3])
-    height, light, half = float32(sign * terms[4]), float32(values[LIGHT]), float32(min(dim, 2) / 2)
-    x, y, z, oval, slant = (
-        float32(values[X]),
-        float32(values[Y]),
-        float32(values[Z]),
-        float32(values[OVAL]),
-        float32(values[SLANT]),
-    )
-    across, square = math.exp(-2 * values[SIZE]), values[OVAL] ** 2 + values[SLANT] ** 2
-    sinh = float32(across * terms[6])
-    bend = float32(across * ((2 * terms[5] - terms[6]) / square if square > 1e-3 else 8 / 3) / 2)
-    for k in range(np.uint64(pixels)):
-        dx, dy, dz = patch[_AT_X, k] - x, patch[_AT_Y, k] - y, patch[_AT_Z, k] - z
-        patch[row + LIGHT, k] = height * _bell(
-            dx * (xx * dx + float32(2) * xy * dy) + yy * dy * dy + zz * dz * dz
-        )
-    for k in range(np.uint64(pixels)):
-        patch[_SPARE, k] = light * patch[row + LIGHT, k]
-        patch[_MODEL, k] += patch[_SPARE, k]
-    for k in range(np.uint64(pixels)):
-        dx, dy = patch[_AT_X, k] - x, patch[_AT_Y, k] - y
-        patch[row + X, k] = patch[_SPARE, k] * (xx * dx + xy * dy)
-        patch[row + SIZE, k] = patch[_SPARE, k] * (
-            dx * (xx * dx + float32(2) * xy * dy) + yy * dy * dy - half
-        )
-    for k in range(np.uint64(pixels * (dim > 1))):
-        patch[row + Y, k] = patch[_SPARE, k] * (xy * (patch[_AT_X, k] - x) + yy * (patch[_AT_Y, k] - y))
-    for k in range(np.uint64(pixels * (dim > 1))):
-        dx, dy = patch[_AT_X, k] - x, patch[_AT_Y, k] - y
-        plus, cross = dx * dx - dy * dy, float32(2) * dx * dy
-        shared = bend * (oval * plus + slant * cross) - sinh * (dx * dx + dy * dy)
-        patch[row + OVAL, k] = patch[_SPARE, k] * (oval * shared + sinh * plus * float32(0.5))
-        patch[row + SLANT, k] = patch[_SPARE, k] * (slant * shared + sinh * cross * float32(0.5))
-    for k in range(np.uint64(pixels * (dim > 2))):
-        dz = patch[_AT_Z, k] - z
-        patch[row + Z, k] = patch[_SPARE, k] * zz * dz
-        patch[row + DEPTH, k] = patch[_SPARE, k] * (zz * dz * dz - float32(0.5))
+    xx, xy, yy, zz, height, cosh, sinh = form(values, dim)
+    x, y, z, light, oval, slant = values[X], values[Y], values[Z], values[LIGHT], values[OVAL], values[SLANT]
+    across, square, pitch = math.exp(-2 * values[SIZE]), oval * oval + slant * slant, patch.shape[1]
+    bend = across * ((2 * cosh - sinh) / square if square > 1e-3 else 8 / 3) / 2
+    for k in range(0, pixels, SPOT_LANES):
+        dx, dy = minus(load_spot(patch, _AT_X * pitch + k), x), minus(load_spot(patch, _AT_Y * pitch + k), y)
+        dz, at = minus(load_spot(patch, _AT_Z * pitch + k), z), row * pitch + k
+        by_x, by_y, by_z = fma(dx, xx, times(dy, xy)), fma(dx, xy, times(dy, yy)), times(dz, zz)
+        flat = fma(dx, by_x, times(dy, by_y))
+        unit = times(bell(fma(dz, by_z, flat)), sign * height)
+        spot = times(unit, light)
+        store(patch, _MODEL * pitch + k, plus(load_spot(patch, _MODEL * pitch + k), spot))
+        store(patch, at + X * pitch, times(spot, by_x))
+        store(patch, at + LIGHT * pitch, unit)
+        store(patch, at + SIZE * pitch, times(spot, minus(flat, min(dim, 2) / 2)))
+        if dim > 1:
+            straight, crossed = minus(times(dx, dx), times(dy, dy)), times(plus(dx, dx), dy)
+            shared = times(fma(dx, dx, times(dy, dy)), -across * sinh)
+            shared = fma(straight, bend * oval, fma(crossed, bend * slant, shared))
+            store(patch, at + Y * pitch, times(spot, by_y))
+            store(
+                patch, at + OVAL * pitch, times(spot, fma(straight, across * sinh / 2, times(shared, oval)))
+            )
+            store(
+                patch, at + SLANT * pitch, times(spot, fma(crossed, across * sinh / 2, times(shared, slant)))
+            )
+        if dim > 2:
+            store(patch, at + Z * pitch, times(spot, by_z))
+            store(patch, at + DEPTH * pitch, times(spot, fma(dz, by_z, -0.5)))
 
 
-@inner_kernel
-def _dots(patch: np.ndarray, pixels: int, row: int) -> tuple[float, float, float, float]:
-    """Return the products of the spare row with four rows at once."""
-    first = second = third = fourth = float32(0)
-    for k in range(np.uint64(pixels)):
-        first += patch[row, k] * patch[_SPARE, k]
-        second += patch[row + 1, k] * patch[_SPARE, k]
-        third += patch[row + 2, k] * patch[_SPARE, k]
-        fourth += patch[row + 3, k] * patch[_SPARE, k]
-    return float(first), float(second), float(third), float(fourth)
+@strict_kernel
+def _misfit(patch: np.ndarray, pixels: int, slope: float, first: bool) -> float:
+    """Turn the model into the residual, and return what it adds to half the weighted sum of squares.
+
+    The `first` turns the variances into weights. All fits share those, or their costs could not be compared.
+    """
+    pitch, misfit = patch.shape[1], spot_zeros(patch)
+    for k in range(0, pixels, SPOT_LANES):
+        model, target = load_spot(patch, _MODEL * pitch + k), load_spot(patch, _TARGET * pitch + k)
+        weight = load_spot(patch, _WEIGHT * pitch + k)
+        if first:
+            weight = over(1, plus(weight, greater(times(model, slope), 0)))
+            store(patch, _WEIGHT * pitch + k, weight)
+        misfit = fma(times(weight, model), minus(times(model, 0.5), target), misfit)
+        store(patch, _MODEL * pitch + k, minus(target, model))
+    return total(misfit)
 
 
-@inner_kernel
+@strict_kernel
+def _dots(patch: np.ndarray, pixels: int, own: int, row: int) -> tuple[float, float, float, float]:
+    """Return the weighted products of one row with four rows at once."""
+    pitch = patch.shape[1]
+    first = second = third = fourth = spot_zeros(patch)
+    for k in range(0, pixels, SPOT_LANES):
+        weighted = times(load_spot(patch, own * pitch + k), load_spot(patch, _WEIGHT * pitch + k))
+        first = fma(weighted, load_spot(patch, row * pitch + k), first)
+        second = fma(weighted, load_spot(patch, (row + 1) * pitch + k), second)
+        third = fma(weighted, load_spot(patch, (row + 2) * pitch + k), third)
+        fourth = fma(weighted, load_spot(patch, (row + 3) * pitch + k), fourth)
+    return total(first), total(second), total(third), total(fourth)
+
+
+@strict_kernel
 def _newton(patch: np.ndarray, pixels: int, system: np.ndarray, size: int) -> tuple[float, float]:
     """Factor the Hessian and solve for a step. Return the fall that it promises, and ½ log det.
 
@@ -114,33 +127,45 @@ def _newton(patch: np.ndarray, pixels: int, system: np.ndarray, size: int) -> tu
     products, pulls, forces, step = system[-4], system[-3], system[-2], system[-1]
     promise, logs, product = 0.0, 0.0, 1.0
     for i in range(size):
-        for k in range(np.uint64(pixels)):
-            patch[_SPARE, k] = patch[_WEIGHT, k] * patch[_JACOBIAN + i, k]
         for j in range(0, i + 2, 4):  # with the residual, which lies just before the Jacobian
-            products[j], products[j + 1], products[j + 2], products[j + 3] = _dots(patch, pixels, _MODEL + j)
+            four = _dots(patch, pixels, _JACOBIAN + i, _MODEL + j)
+            products[j], products[j + 1], products[j + 2], products[j + 3] = four
         force = forces[i] + products[0]
         for j in range(i + 1):
-            total = products[j + 1]
+            entry = products[j + 1]
             if i == j:  # a trifle more, against single precision
-                total = total * (1 + 1e-5) + pulls[i]
+                entry = entry * (1 + 1e-5) + pulls[i]
             for m in range(j):
-                total -= system[i, m] * system[j, m]
+                entry -= system[i, m] * system[j, m]
             # The diagonal holds its own inverse.
-            system[i, j] = total * system[j, j] if j < i else 1 / math.sqrt(max(total, pulls[i]))
+            system[i, j] = entry * system[j, j] if j < i else 1 / math.sqrt(max(entry, pulls[i]))
         for m in range(i):
             force -= system[i, m] * step[m]
         step[i], product = force * system[i, i], product * system[i, i]
-        promise += step[i] ** 2 / 2
+        promise += step[i] * step[i] / 2
         if i % 8 == 7 or i == size - 1:
             logs, product = logs - math.log(product), 1.0
     for i in range(size - 1, -1, -1):
+        for m in range(i + 1, size):
+            step[i] -= system[m, i] * step[m]
         step[i] *= system[i, i]
-        for m in range(i):
-            step[m] -= system[i, m] * step[i]
     return promise, logs
 
 
-@inner_kernel
+@strict_kernel
+def _spread(system: np.ndarray, index: int, size: int) -> float:
+    """Return one value's posterior variance, from the Hessian's factor."""
+    column, variance = system[-2], 0.0  # of the factor's inverse
+    for j in range(index, size):
+        entry = 1.0 * (index == j)
+        for m in range(index, j):
+            entry -= system[j, m] * column[m]
+        column[j] = entry * system[j, j]
+        variance += column[j] * column[j]
+    return variance
+
+
+@strict_kernel
 def _gather(
     residual: np.ndarray,
     variance: np.ndarray,
@@ -161,21 +186,32 @@ def _gather(
         if (right - left) * (bottom - top) * (back - front) <= patch.shape[1] - _PAD - 16:
             break
         reach, count = 0.8 * reach, count if reach > 1 else 1
-    at = np.uint64(0)
+    at, pitch, width = 0, patch.shape[1], max(right - left, 0)
     for z in range(front, back):
         for y in range(top, bottom):
-            for x in range(np.uint64(left), np.uint64(max(right, left))):
-                patch[_AT_X, at], patch[_AT_Y, at], patch[_AT_Z, at] = x, y, z
-                patch[_TARGET, at] = residual[np.uint64(z), np.uint64(y), x]
-                patch[_WEIGHT, at] = variance[np.uint64(z), np.uint64(y), x]
-                at += np.uint64(1)
-    pixels = (int(np.int64(at)) + _PAD - 1) // _PAD * _PAD
-    for k in range(np.int64(at), pixels):
+            start = (z * residual.shape[1] + y) * residual.shape[2] + left
+            if start + width + SPOT_LANES > residual.size:  # a whole vector would reach past the frame
+                for x in range(width):
+                    patch[_TARGET, at + x], patch[_WEIGHT, at + x] = (
+                        residual[z, y, left + x],
+                        variance[z, y, left + x],
+                    )
+            # What a row writes beyond its end, the next one overwrites.
+            for x in range(0, width, SPOT_LANES):
+                store(patch, _AT_X * pitch + at + x, plus(ramp(), left + x))
+                store(patch, _AT_Y * pitch + at + x, fma(ramp(), 0, y))
+                store(patch, _AT_Z * pitch + at + x, fma(ramp(), 0, z))
+                if start + width + SPOT_LANES <= residual.size:
+                    store(patch, _TARGET * pitch + at + x, load_spot(residual, start + x))
+                    store(patch, _WEIGHT * pitch + at + x, load_spot(variance, start + x))
+            at += width
+    pixels = (at + SPOT_LANES - 1) // SPOT_LANES * SPOT_LANES
+    for k in range(at, pixels):
         patch[_TARGET, k], patch[_WEIGHT, k] = 0, 1e20
     return pixels
 
 
-@inner_kernel
+@strict_kernel
 def _neighbours(
     frames: np.ndarray,
     values: np.ndarray,
@@ -272,9 +308,9 @@ def contest(
                     best[member, v] = trial[member, v] = start
             least, least_misfit, logs, promise, share = 1e300, 0.0, 0.0, 0.0, 1.0
             for turn in range(_STEPS if count else 0):
-                for k in range(np.uint64(pixels)):
-                    patch[_MODEL, k] = 0
-                cost, misfit = 0.0, float32(0)
+                for k in range(0, pixels, SPOT_LANES):
+                    store(patch, _MODEL * patch.shape[1] + k, spot_zeros(patch))
+                cost = 0.0
                 for member in range(count):
                     row = rows[member]
                     _add_spot(patch, pixels, _JACOBIAN + member * free, trial[member], signs[row], dim)
@@ -285,20 +321,9 @@ def contest(
                             pulls[row, v] * offset,
                         )
                         cost += pulls[row, v] * offset**2 / 2
-                if account == 0 and turn == 0:  # one set of weights, or the costs could not be compared
-                    for k in range(np.uint64(pixels)):
-                        patch[_WEIGHT, k] = float32(1) / (
-                            patch[_WEIGHT, k] + max(float32(slope) * patch[_MODEL, k], float32(0))
-                        )
-                for k in range(np.uint64(pixels)):
-                    misfit += (
-                        patch[_WEIGHT, k]
-                        * patch[_MODEL, k]
-                        * (patch[_MODEL, k] * float32(0.5) - patch[_TARGET, k])
-                    )
-                    patch[_MODEL, k] = patch[_TARGET, k] - patch[_MODEL, k]
+                misfit = _misfit(patch, pixels, slope, account == 0 and turn == 0)
                 if cost + misfit < least:
-                    least_misfit = float(misfit)
+                    least_misfit = misfit
                     gained, least = least - cost - least_misfit, cost + least_misfit
                     for member in range(count):
                         for v in range(free):
@@ -337,14 +362,7 @@ def contest(
             outcomes[index, 0] -= side * (least + logs) if count else 0.0
             outcomes[index, 1] -= side * least_misfit
             for i in range(beside * free, count * free * (1 - account)):
-                column, total = system[-2], 0.0  # of the factor's inverse
-                for j in range(i, count * free):
-                    entry = 1.0 * (i == j)
-                    for m in range(i, j):
-                        entry -= system[j, m] * column[m]
-                    column[j] = entry * system[j, j]
-                    total += column[j] ** 2
-                spreads[rows[i // free], i % free] = total
+                spreads[rows[i // free], i % free] = _spread(system, i, count * free)
         winner = 0 if outcomes[index, 0] >= bars[index] else 1
         for account in range(2):
             for member in range(0 if account == winner else beside, counts[account]):

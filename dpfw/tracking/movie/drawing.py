@@ -1,10 +1,12 @@
 """Kernels that draw spots on frames (z, y, x), and that read the residual around them."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.core.lanes import SPOT_LANES, fma, greater, lesser, load_spot, minus, plus, ramp, store, times
 from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 _DRAWN = 4.0  # widths to which a spot is drawn
@@ -42,29 +44,43 @@ def box(frame: np.ndarray, values: np.ndarray, dim: int, reach: float) -> tuple[
 
 
 @strict_kernel
-def draw(frame: np.ndarray, values: np.ndarray, dim: int, times: float) -> None:
-    """Add a spot, this many times."""
+def bell(square: Any) -> Any:
+    """Return exp(−square / 2) in every lane, as a short series raised to the 32nd power."""
+    y = times(lesser(square, 64), -1 / 64)
+    root = fma(fma(fma(fma(fma(fma(y, 1 / 720, 1 / 120), y, 1 / 24), y, 1 / 6), y, 0.5), y, 1), y, 1)
+    for _ in range(5):
+        root = times(root, root)
+    return root
+
+
+@strict_kernel
+def draw(frame: np.ndarray, values: np.ndarray, dim: int, factor: float) -> None:
+    """Add a spot, times a factor."""
     xx, xy, yy, zz, height = form(values, dim)[:5]
     left, right, top, bottom, front, back = box(frame, values, dim, _DRAWN)
-    dx, dy = left - values[X], top - values[Y]
-    # Along each axis the ratio of neighbouring pixels changes by a constant factor.
-    bend_x, bend_y, shear = math.exp(-xx), math.exp(-yy), math.exp(-xy)
-    corner = times * values[LIGHT] * height * math.exp(-(xx * dx * dx + yy * dy * dy) / 2 - xy * dx * dy)
-    first_x, first_y = math.exp(-xx * (dx + 0.5) - xy * dy), math.exp(-yy * (dy + 0.5) - xy * dx)
-    for z in range(front, back if corner else front):  # far from a very thin spot, even that underflows
-        start, rightwards, downwards = corner * math.exp(-zz * (z - values[Z]) ** 2 / 2), first_x, first_y
+    height *= factor * values[LIGHT]
+    for z in range(front, back):
         for y in range(top, bottom):
-            value, ratio = start, rightwards
-            for x in range(np.uint64(left), np.uint64(right)):
-                frame[np.uint64(z), np.uint64(y), x] += value
-                value, ratio = value * ratio, ratio * bend_x
-            start, downwards, rightwards = start * downwards, downwards * bend_y, rightwards * shear
+            dy, dz, row = y - values[Y], z - values[Z], (z * frame.shape[1] + y) * frame.shape[2]
+            rest = yy * dy * dy + zz * dz * dz
+            # A vector must not reach into the next frame, on which another thread may be drawing.
+            whole = row + right + SPOT_LANES <= frame.size
+            for x in range(left, right if whole else left, SPOT_LANES):
+                dx = plus(ramp(), x - values[X])
+                inside = lesser(greater(minus(right - x, ramp()), 0), 1)
+                spot = times(bell(fma(dx, fma(dx, xx, 2 * xy * dy), rest)), inside)
+                store(frame, row + x, fma(spot, height, load_spot(frame, row + x)))
+            for x in range(right if whole else left, right):
+                apart = x - values[X]
+                frame[z, y, x] += height * math.exp(-(apart * (xx * apart + 2 * xy * dy) + rest) / 2)
 
 
 @bare_kernel
-def draw_all(movie: np.ndarray, frames: np.ndarray, values: np.ndarray, dim: int, times: np.ndarray) -> None:
+def draw_all(
+    movie: np.ndarray, frames: np.ndarray, values: np.ndarray, dim: int, factors: np.ndarray
+) -> None:
     for spot in range(len(frames)):
-        draw(movie[frames[spot]], values[spot], dim, times[spot])
+        draw(movie[frames[spot]], values[spot], dim, factors[spot])
 
 
 @bare_kernel
@@ -77,7 +93,7 @@ def take_background(
     bins: float,
     texture: np.ndarray,
 ) -> None:
-    """Subtract flat `levels`, and add their variance: by a law (floor, slope, intercept), times any texture."""
+    """Subtract flat `levels`, and add their variance: a law (floor, slope, intercept) times any texture."""
     for pixel in range(len(levels)):
         residual[pixel] -= levels[pixel]
     for pixel in range(0 if len(texture) else len(levels)):

@@ -126,7 +126,8 @@ class Motion:
         def follow(rows: np.ndarray) -> None:
             own = beliefs if keep else beliefs.copy()
             filtering.follow(
-                rows, spots.track, spots.frame, self.clock, *observed, shifts, self.modes, self.dim, 0.0, own, densities
+                rows, spots.track, spots.frame, self.clock, *observed,
+                shifts, self.modes, self.dim, 0.0, own, densities,
             )  # fmt: skip
 
         spots.by_tracks(follow, order)

@@ -71,7 +71,7 @@ def find_tracks(
         spots = Spots.joined([spots, proposals.continuations(spots, population.motion.flow, len(clock), 2)])
         population.anchor(spots)
         spots = canvas.within(spots)
-        _weigh_the_doubtful(canvas, spots, afresh=turn in (0, *_REDRAWN))
+        _weigh_the_doubtful(canvas, spots, afresh=turn in (0, _REDRAWN[0]))
         # In a blank frame or under a mask a spot cannot be refuted, which is no reason to keep it.
         spots = canvas.keep(spots, spots.errors[:, LIGHT] < UNSEEN / 10)
         if not len(spots):
