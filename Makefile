@@ -65,7 +65,7 @@ lint: $(DEV_ENV)
 	$(VENV)/bin/lint-imports --no-cache
 
 # One after another, even under `make -j`: a timing needs the machine to itself.
-BENCHMARKS ?= methods traversal large_movie growth movie_solver startup gaps scans
+BENCHMARKS ?= movie_speed large_movie startup methods large_scans growth movie_solver traversal gaps
 bench: $(DEV_ENV)
 	@set -e; for name in $(BENCHMARKS); do echo; echo "== $$name"; $(PYTHON) benchmarks/$$name.py; done
 

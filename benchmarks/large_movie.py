@@ -1,12 +1,10 @@
-"""A whole `dpfw reconstruct` process on a large movie, beside trackpy, and on two threads beside one.
+"""A whole `dpfw reconstruct` process on a large movie, beside trackpy and the first release, and on two threads beside one.
 
 trackpy is timed for locating and linking alone, in this process: its imports, its compiling and
 reading the movie are left out. It is tuned on the truth of a small movie of the same density.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -15,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import trackpy_baseline
+from release import ROOT, seconds_of
 from tracking import Scene
 
 import dpfw
@@ -24,13 +23,8 @@ LARGE = Scene(snr=4, spots=500, side=512, frames=100)
 SMALL = replace(LARGE, spots=31, side=128, frames=40)
 
 
-def seconds_of_dpfw(movie: Path, result: Path, threads: int) -> float:
-    command = [sys.executable, "-m", "dpfw", "reconstruct", movie, "-o", result, f"--threads={threads}"]
-    began = time.perf_counter()
-    process = subprocess.run(command, capture_output=True, text=True)
-    if process.returncode:
-        raise SystemExit(process.stderr)
-    return time.perf_counter() - began
+def seconds_of_dpfw(movie: Path, result: Path, threads: int, released: bool = False) -> float:
+    return seconds_of(["reconstruct", str(movie), "-o", str(result), f"--threads={threads}"], released)
 
 
 def seconds_in_process(movie: np.ndarray, threads: int) -> float:
@@ -48,8 +42,10 @@ def main() -> None:
     settings = trackpy_baseline.tuned(small.measurements, small.truth, LARGE.sigma, LARGE.step)
     with tempfile.TemporaryDirectory() as scratch:
         movie, results = Path(scratch, "movie.tif"), [Path(scratch, f"{threads}.h5") for threads in (1, 2)]
+        old = Path(scratch, "release.h5")
         tifffile.imwrite(movie, data.measurements.astype(np.uint16), imagej=True, metadata={"axes": "TYX"})
-        seconds_of_dpfw(movie, results[1], 2)  # compiles
+        for released in (False, True):  # compiles
+            seconds_of_dpfw(ROOT / "data" / "movie.tif", old, 1, released)
         dpfw.reconstruct(small.measurements)  # imports, and loads the kernels
         times = []
         for _ in range(repeats):
@@ -63,21 +59,23 @@ def main() -> None:
             times[-1] += [
                 seconds_in_process(data.measurements.astype(np.uint16), threads) for threads in (1, 2)
             ]
-        one, two = (dpfw.load(path).tracks for path in results)
+            times[-1].append(seconds_of_dpfw(movie, old, 1, released=True))
+        one, two, first = (dpfw.load(path).tracks for path in (*results, old))
     seconds = np.min(times, axis=0)
     rows = {
         "trackpy, locate and link": trackpy_baseline.tracks_of(linked, LARGE.frames, settings.shortest),
         "dpfw, whole process, one thread": one,
         "dpfw, whole process, two threads": two,
+        "the first release, whole process, one thread": first,
     }
     print(f"| {LARGE.frames} × {LARGE.side}² pixels, {LARGE.spots} spots | seconds | × trackpy | score β |")
     print("|---|---|---|---|")
-    for (name, tracks), taken in zip(rows.items(), seconds[:3], strict=True):
+    for (name, tracks), taken in zip(rows.items(), seconds[[0, 1, 2, 5]], strict=True):
         score = isbi_measures(data.truth, tracks)["beta"]
         print(f"| {name} | {taken:.2f} | {taken / seconds[0]:.2f} | {score:.3f} |")
     fields = ("first", "offsets", "positions", "masses")
     same = all(np.array_equal(getattr(one, field), getattr(two, field)) for field in fields)
-    whole, call = seconds[1::2] / seconds[2::2]
+    whole, call = seconds[[1, 3]] / seconds[[2, 4]]
     print(f"\nTwo threads are {whole:.2f} times as fast as one for the whole process.")
     print(
         f"For `dpfw.reconstruct` alone they are {call:.2f} times: {seconds[4]:.2f} s for {seconds[3]:.2f} s."

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+MOVIE = CONFIGS.parent / "data" / "movie.tif"
 DPFW = [sys.executable, "-m", "dpfw"]
 IMPORTS = [sys.executable, "-c", "import numpy, scipy.linalg, numba, h5py"]
 REPEATS = 7
@@ -28,6 +29,11 @@ def main() -> None:
         seconds([*DPFW, "simulate", config, "-o", "data.h5"], tempfile.mkdtemp(dir=folder))
         next(Path(folder).glob("*/data.h5")).rename(Path(folder, "data.h5"))
         rows = {"the first run, which compiles": seconds(run, folder)}
+        rows["the first run on a movie"] = seconds(
+            [*DPFW, "reconstruct", str(MOVIE)], tempfile.mkdtemp(dir=folder)
+        )
+        demo = ["make", "-C", str(CONFIGS.parent), "demo"]
+        rows["`make demo` after installing"] = seconds(demo, tempfile.mkdtemp(dir=folder))
         commands = {"a later run": run, "`dpfw --help`": [*DPFW, "--help"], "the imports alone": IMPORTS}
         # In turns, so that a slow spell of the machine falls on all alike.
         rounds = [[seconds(command, folder) for command in commands.values()] for _ in range(REPEATS)]

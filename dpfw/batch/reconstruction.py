@@ -1,6 +1,7 @@
 """One reconstruction, from a config to a result file."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from dpfw.config.model import SPOT_KINDS
 from dpfw.config.schema import Config
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
+from dpfw.core.progress import listening
 from dpfw.core.stopping import StopRequest
 from dpfw.io import result_file
 from dpfw.io.reading import as_it_was_read, read_dataset
@@ -62,7 +64,11 @@ def reconstruct_to_file(
     tried = itertools.count(1)
 
     def observe_tracks(count: int) -> None:
-        report("tracking step", next(tried), None, counted(count, "track"))
+        report("step", next(tried), None, f"tracking, {counted(count, 'track')}")
+
+    def heard(solve: Callable[[], Result]) -> Result:
+        with listening(lambda what: report("step", next(tried), None, what)):
+            return solve()
 
     def solve_in_pieces() -> Result:
         from dpfw.batch.windows import WindowedMovie
@@ -77,7 +83,9 @@ def reconstruct_to_file(
         return result
 
     if len(pieces) > 1:
-        result = checkpoints.supervise(solve_in_pieces, stop, GRACE if engine.serial else 2 * GRACE)
+        result = checkpoints.supervise(
+            partial(heard, solve_in_pieces), stop, GRACE if engine.serial else 2 * GRACE
+        )
     else:
         if not engine.serial:
             notices.info("This is solved as one piece, so Dask is not used.")
@@ -91,7 +99,7 @@ def reconstruct_to_file(
             observe_tracks=observe_tracks,
             stop=stop,
         )
-        result = checkpoints.supervise(solve, stop)
+        result = checkpoints.supervise(partial(heard, solve), stop)
     if result is not None:
         result_file.save(result, output)
         if result.windowed and path is not None and result.stop_reason in SETTLED:
@@ -131,6 +139,8 @@ def _with_estimates(config: Config, earlier: Config) -> Config:
                     "use it as a starting point (--start) instead"
                 )
         config = config.filled(section, **{key: then[key] for key in keys})
+    if config.solver.min_gain is None and config.solver.tolerance is None:
+        config = config.filled("solver", min_gain=earlier.solver.min_gain)
     return config
 
 

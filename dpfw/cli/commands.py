@@ -45,10 +45,10 @@ def _computing(threads: int | None) -> Iterator[None]:
     """Run the block within the thread limit, and say so if it has to compile."""
     if threads is not None:  # for libraries that keep pools of their own
         os.environ.update(dict.fromkeys(("NUMBA_NUM_THREADS", "TIFFFILE_NUM_THREADS"), str(threads)))
-    from dpfw.core.threads import limit_threads
+    from dpfw.core.threads import limit_threads, thread_count
 
-    announce_compiling()
     with limit_threads(threads):
+        announce_compiling(helped=thread_count() > 1)
         yield
 
 

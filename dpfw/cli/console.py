@@ -38,12 +38,16 @@ def show_notices() -> None:
     notices.propagate = False
 
 
-def announce_compiling() -> None:
-    """Say so, once, if numba compiles one of our kernels. Loading one from the cache is no event."""
+def announce_compiling(helped: bool) -> None:
+    """Say so, once, if numba compiles one of our kernels. Loading one from the cache is no event.
+
+    If `helped`, a second process compiles the later stages of a movie meanwhile.
+    """
     from numba.core import event
 
     class Announcer(event.Listener):
         said = False
+        waiting = helped
 
         def on_start(self, compilation: Any) -> None:
             kernel = compilation.data["dispatcher"]
@@ -54,6 +58,15 @@ def announce_compiling() -> None:
                     later = "to keep the result for later runs, set NUMBA_CACHE_DIR to a writable folder"
                 # Through a logger of its own, so that it is heard from inside a sweep's run too.
                 notices.getChild("jit").info("Compiling for this machine; %s.", later)
+            if (
+                self.waiting
+                and kernel.py_func.__module__.startswith("dpfw.spots.")
+                and kernel.stats.cache_path
+            ):
+                from dpfw.pipeline.rehearsal import start_rehearsal
+
+                self.waiting = False
+                start_rehearsal()
 
         def on_end(self, compilation: Any) -> None:
             pass
@@ -88,9 +101,10 @@ def _draw_bar(unit: str, done: int, total: int | None, text: str) -> None:
 
 
 class _LogLines:
-    due = 0.0
+    def __init__(self) -> None:
+        self.due = time.monotonic() + _LOG_INTERVAL
 
     def __call__(self, unit: str, done: int, total: int | None, text: str) -> None:
-        if total or time.monotonic() >= self.due:
+        if total or not done or time.monotonic() >= self.due:
             self.due = time.monotonic() + _LOG_INTERVAL
             notices.info("%s %d%s: %s", unit, done, f"/{total}" if total else "", text)

@@ -146,6 +146,18 @@ def ramp(_: Any) -> Any:
     return lanes(), lambda context, *_: context.get_value_type(lanes)(list(map(float, range(SPOT_LANES))))
 
 
+@intrinsic
+def fraction(_: Any, values: Any) -> Any:
+    """Return float64 lanes less their nearest whole numbers, as float32."""
+    lanes = _Lanes(types.float32, values.count)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rest = builder.fsub(arguments[0], _call(builder, "rint", arguments[0].type, *arguments))
+        return builder.fptrunc(rest, context.get_value_type(lanes))
+
+    return lanes(values), emit
+
+
 def _typed_lanewise(operation: Callable[..., Any], *operands: Any) -> Any:
     lanes = next(operand for operand in operands if isinstance(operand, _Lanes))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dpfw.core.progress import working_on
 from dpfw.estimation.background import Background, Cells, flicker, steadied, time_band
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.noise import Noise
@@ -84,6 +85,7 @@ class Survey:
 
     def find_spots(self, noise: Noise, width_pull: float = 0.0) -> None:
         """Add the residual's peaks to the spots, refit them all and drop those that have faded."""
+        working_on("estimating the background, the noise and the spots")
         self.points = joined(*self._batches(lambda run: self._find_spots(run, noise, width_pull)))
 
     def _find_spots(self, run: slice, noise: Noise, width_pull: float) -> np.ndarray:

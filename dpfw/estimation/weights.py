@@ -1,8 +1,11 @@
 """The penalty's α, β and δ, for data in which every sample sees every source."""
 
+from functools import partial
+
 import numpy as np
 
 from dpfw.core.curves import Curves
+from dpfw.core.progress import working_on
 from dpfw.estimation.likelihood import Path
 from dpfw.estimation.paths import likely_paths
 from dpfw.estimation.prices import transport_prices
@@ -23,7 +26,7 @@ def choose_weights(problem: Problem) -> tuple[float, float, float]:
     They scale with the data, the operator and the time so that the optimal paths stay the same.
     """
     residual = Residual(problem)
-    sources = _pursued(residual, likely_paths(residual, lambda: None))
+    sources = _pursued(residual, likely_paths(residual, partial(working_on, "choosing the weights")))
     step, brightest, variance = _LEAST_STEP * float(residual.resolution.min()), 0.0, residual.variance
     life = 0.0
     if not len(sources):

@@ -9,6 +9,7 @@ from dpfw.batch import counted
 from dpfw.batch.checkpoints import in_background
 from dpfw.config.parsing import config_from_mapping
 from dpfw.core.errors import notices
+from dpfw.core.progress import listening
 from dpfw.core.stopping import StopRequest
 from dpfw.io.reading import dataset_from_arrays
 from dpfw.pipeline import job
@@ -52,13 +53,14 @@ class Run(logging.Handler):
 
         notices.addHandler(self)
         try:
-            result = job.run(
-                dataset_from_arrays(np.asarray(movie)),
-                config_from_mapping(keys),
-                observe=observe,
-                observe_tracks=lambda count: self._report(f"Tracking: {counted(count, 'track')}."),
-                stop=self._stop,
-            )
+            with listening(lambda what: self._report(f"{what.capitalize()}.")):
+                result = job.run(
+                    dataset_from_arrays(np.asarray(movie)),
+                    config_from_mapping(keys),
+                    observe=observe,
+                    observe_tracks=lambda count: self._report(f"Tracking: {counted(count, 'track')}."),
+                    stop=self._stop,
+                )
         finally:
             notices.removeHandler(self)
         self._stop.check()

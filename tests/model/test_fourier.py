@@ -71,3 +71,18 @@ def test_curvature_bounds_hold_everywhere(case, lone_sample):
         local = np.minimum(bound, operator._curvature_between(0, dual[0], axis, edges))
         assert (bends[:, axis, axis] <= local[np.digitize(dense[0, :, axis], edges) - 1] * (1 + 1e-12)).all()
         assert bends[:, axis, axis].max() > bound / 20
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_single_precision_keeps_the_phase_of_high_frequencies(dim):
+    rng = np.random.default_rng(dim)
+    operator, points = Fourier(rng.uniform(-500, 500, (2, 21, dim)), 0.3), rng.random((2, 5, dim))
+    dual = 1e-45 * (rng.normal(size=(2, 21, 2)) @ [1, 1j])
+    for rough, exact in zip(
+        operator._rough_adjoint(dual, points), operator._adjoint(dual, points, 2), strict=True
+    ):
+        assert_allclose(rough, exact, atol=1e-5 * np.abs(exact).max())
+    jets, exact = np.ones((2, 5 * (1 + dim), 64), np.float32), operator._jets(points).reshape(2, -1, 21)
+    operator._fill_jets(points, jets, True)
+    assert_allclose(jets.view(np.complex64)[..., :21], exact, rtol=1e-5, atol=1e-12)
+    assert not jets[..., 42:].any()

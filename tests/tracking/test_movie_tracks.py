@@ -9,6 +9,7 @@ from scenes import expected_photons, film, lattice, score, track_of, walks
 
 import dpfw
 from dpfw.config.parsing import config_from_mapping
+from dpfw.pipeline.rehearsal import rehearse
 from dpfw.simulation import simulate
 
 SHAPE = (96, 96)
@@ -228,3 +229,7 @@ def test_the_real_spheres_in_water_diffuse_as_stokes_and_einstein_say():
     squares = trackpy.emsd(steady, mpp=1 / 2.85, fps=24, max_lagtime=10)
     assert tracks.particle.nunique() >= 100
     assert np.polyfit(squares.index, squares, 1)[0] == pytest.approx(1.66, rel=0.1)
+
+
+def test_the_rehearsal_runs_the_whole_tracker():
+    assert rehearse() == 9

@@ -97,6 +97,10 @@ class Operator(ABC):
         rows = jets.view(np.float64)
         out[..., : rows.shape[2]] = rows
 
+    def _rough_adjoint(self, dual: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return `_adjoint` of order 2, in single precision if that is faster."""
+        return self._adjoint(dual, positions, 2)
+
     def _adjoint(self, dual: np.ndarray, positions: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
         """Return η and its derivatives up to `order` (0, 1 or 2) at positions (time, point, axis).
 

@@ -1,11 +1,13 @@
 """Windowed Fourier samples on the unit cube."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from dpfw.core.curves import Curves
 from dpfw.model.operators import fourier_kernels as kernels
+from dpfw.model.operators import fourier_singles as singles
 from dpfw.model.operators.base import Operator
 from dpfw.model.operators.fourier_grids import eta_on_grid
 
@@ -83,9 +85,23 @@ class Fourier(Operator):
     def _jets(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
         return self._evaluate(self._of_frame(first, len(positions)), positions, 1 + len(self.bounds))
 
+    @cached_property
+    def _paired(self) -> tuple[np.ndarray, np.ndarray]:
+        waves = singles.paired_waves(self._waves)
+        return waves, waves.astype(np.float32)
+
     def _fill_jets(self, positions: np.ndarray, out: np.ndarray, paired: bool) -> None:
-        padded = out.view(np.complex64).reshape(*positions.shape[:2], -1, out.shape[2] // 2)
-        kernels.jets(self._waves, self.window, np.ascontiguousarray(positions), padded)
+        parts = out.reshape(*positions.shape[:2], -1, out.shape[2])
+        singles.jets(*self._paired, self.window, np.ascontiguousarray(positions), parts)
+        out[..., 2 * self._waves.shape[2] :] = 0
+
+    def _rough_adjoint(self, dual: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+        shape, scale = positions.shape, np.abs(dual).max() or 1.0
+        sums = np.empty(shape[:2]), np.empty(shape), np.empty((*shape, shape[2]))
+        entries = np.zeros((len(dual), self._paired[0].shape[2]), np.float32)
+        entries.view(np.complex64)[:, : dual.shape[1]] = dual / scale
+        singles.adjoint(*self._paired, self.window, np.ascontiguousarray(positions), entries, *sums)
+        return tuple(scale * each for each in sums)
 
     def _adjoint(self, dual: np.ndarray, positions: np.ndarray, order: int) -> tuple[np.ndarray, ...]:
         shape = positions.shape

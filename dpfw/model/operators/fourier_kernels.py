@@ -41,7 +41,7 @@ def _phasors(waves: np.ndarray, points: np.ndarray, real: np.ndarray, imaginary:
 
 
 @inner_kernel
-def _taper(points: np.ndarray, point: int, window: float, slope: np.ndarray, bend: np.ndarray) -> float:
+def taper_at(points: np.ndarray, point: int, window: float, slope: np.ndarray, bend: np.ndarray) -> float:
     """Return W = Π w(x_a), and set slope to w'/w and bend to w''/w on each axis (0 where w is)."""
     product = 1.0
     for axis in range(points.shape[1]):
@@ -59,6 +59,26 @@ def _taper(points: np.ndarray, point: int, window: float, slope: np.ndarray, ben
     return product
 
 
+@inner_kernel
+def set_derivatives(
+    taper: float,
+    slope: np.ndarray,
+    bend: np.ndarray,
+    plain: float,
+    first: np.ndarray,
+    curve: np.ndarray,
+    gradient: np.ndarray,
+    hessian: np.ndarray,
+) -> None:
+    """Apply the product rule to the taper and a sum of waves, whose Hessian is −4π² `curve`."""
+    for a in range(len(gradient)):
+        gradient[a] = taper * (first[a] + slope[a] * plain)
+        for b in range(a + 1):
+            total = -4 * np.pi**2 * curve[a, b] + slope[a] * first[b] + slope[b] * first[a]
+            total += (bend[a] if a == b else slope[a] * slope[b]) * plain
+            hessian[a, b] = hessian[b, a] = taper * total
+
+
 @vector_kernel
 def jets(waves: np.ndarray, window: float, positions: np.ndarray, out: np.ndarray) -> None:
     """Set out (time, point, 1 or 1 + axis, sample) to φ and then ∂φ/∂x."""
@@ -72,7 +92,7 @@ def jets(waves: np.ndarray, window: float, positions: np.ndarray, out: np.ndarra
         for point in range(points):
             if point % block == 0:
                 _phasors(f, here[point : point + block], real, imaginary)
-            taper, at = _taper(here, point, window, slope, bend), np.uint64(point % block * samples)
+            taper, at = taper_at(here, point, window, slope, bend), np.uint64(point % block * samples)
             for k in range(np.uint64(samples)):
                 out[frame, point, 0, k] = complex(taper * real[at + k], taper * imaginary[at + k])
             for axis in range(out.shape[2] - 1):
@@ -104,7 +124,7 @@ def adjoint(
         for point in range(points):
             if point % block == 0:
                 _phasors(f, here[point : point + block], real, imaginary)
-            taper, at = _taper(here, point, window, slope, bend), np.uint64(point % block * samples)
+            taper, at = taper_at(here, point, window, slope, bend), np.uint64(point % block * samples)
             # One loop for any dimension: the sums of a missing axis go unused.
             plain = x = y = z = xx = xy = yy = xz = yz = zz = 0.0
             for k in range(np.uint64(samples)):
@@ -120,18 +140,9 @@ def adjoint(
                 xx, xy, yy = xx + fx * re * fx, xy + fx * re * fy, yy + fy * re * fy
                 xz, yz, zz = xz + fx * re * fz, yz + fy * re * fz, zz + fz * re * fz
             first[0], first[1], first[2] = 2 * np.pi * x, 2 * np.pi * y, 2 * np.pi * z
-            curve[0, 0], curve[1, 0], curve[1, 1], curve[2, 0], curve[2, 1], curve[2, 2] = (
-                xx,
-                xy,
-                yy,
-                xz,
-                yz,
-                zz,
-            )
+            curve[0, 0], curve[1, 0], curve[1, 1] = xx, xy, yy
+            curve[2, 0], curve[2, 1], curve[2, 2] = xz, yz, zz
             value[frame, point] = taper * plain
-            for a in range(dim):
-                gradient[frame, point, a] = taper * (first[a] + slope[a] * plain)
-                for b in range(a + 1):
-                    total = -4 * np.pi**2 * curve[a, b] + slope[a] * first[b] + slope[b] * first[a]
-                    total += (bend[a] if a == b else slope[a] * slope[b]) * plain
-                    hessian[frame, point, a, b] = hessian[frame, point, b, a] = taper * total
+            set_derivatives(
+                taper, slope, bend, plain, first, curve, gradient[frame, point], hessian[frame, point]
+            )

@@ -91,6 +91,13 @@ class Landscape:
         """Return the penalty measured in this unit of energy."""
         return self.penalty.scaled(1 / unit)
 
+    def field(self, dual: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return η (time, curve), its gradient and its Hessian."""
+        operator = self.problem.operator
+        return (
+            operator._rough_adjoint(dual, positions) if self.rough else operator._adjoint(dual, positions, 2)
+        )
+
     def motion(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return ψ (step, curve), its gradient and its Hessian in the jump, for (time, curve, axis)."""
         shape = (len(positions) - 1, *positions.shape[1:])

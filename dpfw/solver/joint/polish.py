@@ -24,10 +24,10 @@ def polish(
     Returns the curves, with their best mass profiles scaled to α ∫h dt = 1, and (curve,) their
     linearised energies. At that scale an energy of −0.01 is a gain of 1 % of the price of mass.
     """
-    operator, count = landscape.problem.operator, len(signs)
+    count = len(signs)
 
     def survey(points: np.ndarray, roots: np.ndarray) -> list[np.ndarray]:
-        eta, slope, bend = operator._adjoint(dual, points, 2)
+        eta, slope, bend = landscape.field(dual, points)
         psi, pull, spring = landscape.motion(points)
         if not landscape.balanced:
             roots = roots.copy()

@@ -23,7 +23,7 @@ class NewtonSystem:
         problem, bundle = landscape.problem, fit.bundle
         self.landscape, self.fit = landscape, fit
         self.shape = _, parts, curves = problem.frames, 1 + problem.dim, len(bundle)
-        field = problem.operator._adjoint(problem.dual(fit.prediction), bundle.positions, 2)
+        field = landscape.field(problem.dual(fit.prediction), bundle.positions)
         motion = landscape.motion(bundle.positions)
         self.gradient, self.band = landscape.linearised(bundle, field, motion, parts, exact)
         self.jets = single_jets(landscape, bundle.positions, parts)
@@ -102,7 +102,7 @@ class Slider:
         for _ in range(12):
             self.check()
             for share, moved in system.along(system.step(self.damping)):
-                trial = reweight(system.landscape, moved, np.ones(len(moved)))
+                trial = reweight(system.landscape, moved, np.ones(len(moved)), fit.gram)
                 if trial.energy < fit.energy:
                     self.damping = max(self.damping * (0.4 if share == 1 else 2), 1e-7)
                     return trial

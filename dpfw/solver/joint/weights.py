@@ -9,6 +9,7 @@ from dpfw.solver.joint.bundle import Bundle, Landscape
 from dpfw.solver.joint.columns import Columns, RoughColumns
 from dpfw.solver.joint.nonnegative import nonnegative_step
 
+_MANY = 64  # curves, from which their Gram matrix is most of the cost
 _SAME = 0.01  # in feature sizes
 
 
@@ -22,10 +23,13 @@ class Fit:
     gram: np.ndarray
 
 
-def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
+def reweight(
+    landscape: Landscape, bundle: Bundle, weights: np.ndarray, nearby: np.ndarray | None = None
+) -> Fit:
     """Return the curves at their best weights, without dead ones.
 
-    The energy is no higher than at the given (curve,) weights.
+    The energy is no higher than at the given (curve,) weights. `nearby` is the Gram matrix of the same
+    curves before a small move, which will do for many curves on a rough landscape.
     """
     problem, count = landscape.problem, len(bundle)
     if not count:
@@ -42,10 +46,9 @@ def reweight(landscape: Landscape, bundle: Bundle, weights: np.ndarray) -> Fit:
 
     prediction, energy = at(weights)
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
-        gradient, gram = (
-            columns.overlaps(problem.dual(prediction)) + prices,
-            columns.gram(problem.stiffness(prediction)),
-        )
+        gradient = columns.overlaps(problem.dual(prediction)) + prices
+        stale = landscape.rough and count > _MANY
+        gram = nearby if nearby is not None and stale else columns.gram(problem.stiffness(prediction))
         proposal = nonnegative_step(gram, gradient, weights, energy, columns.ridge)
         for _ in range(20):
             trial_prediction, trial = at(proposal)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpfw.core.curves import Curves
+from dpfw.core.progress import working_on
 from dpfw.core.tracks import Tracks
 from dpfw.estimation.scene import Scene
 from dpfw.tracking.movie import blends, flow, parts, proposals
@@ -17,8 +18,8 @@ from dpfw.tracking.movie.population import Limits, Population
 from dpfw.tracking.movie.spots import LIGHT, TRAITS, UNSEEN, Spots, widths
 from dpfw.tracking.movie.traits import CENTRE, Traits
 
-_ROUNDS = 7
-_REDRAWN = (2, 5)  # the rounds that begin by refitting the background and the profile, and adding peaks
+_ROUNDS = 5
+_REDRAWN = 2  # the round that begins by refitting the background and the profile, and adding peaks
 _MOST_PARTS = 5  # of one source
 _PEAK = 3.5  # the z-score of a peak in the residual that is worth a fit
 # The rest are log-odds.
@@ -54,7 +55,7 @@ def find_tracks(
     population = _first_population(canvas, spots, traits, clock, settings)
     toll = _CLUTTER_TOLL * max(1 - scene.noise.clutter**-2, 0)
     for turn in range(_ROUNDS):
-        if turn in _REDRAWN:
+        if turn == _REDRAWN:
             canvas.redraw(spots, learn=True)
             spots = _with_new(canvas, spots, _peaks(canvas, population.traits), population.traits)
         if not len(spots):
@@ -71,7 +72,7 @@ def find_tracks(
         spots = Spots.joined([spots, proposals.continuations(spots, population.motion.flow, len(clock), 2)])
         population.anchor(spots)
         spots = canvas.within(spots)
-        _weigh_the_doubtful(canvas, spots, afresh=turn in (0, _REDRAWN[0]))
+        _weigh_the_doubtful(canvas, spots, afresh=turn in (0, _REDRAWN))
         # In a blank frame or under a mask a spot cannot be refuted, which is no reason to keep it.
         spots = canvas.keep(spots, spots.errors[:, LIGHT] < UNSEEN / 10)
         if not len(spots):
@@ -145,6 +146,7 @@ def _peaks(canvas: Canvas, traits: Traits) -> Spots:
 
 def _with_new(canvas: Canvas, spots: Spots, candidates: Spots, traits: Traits) -> Spots:
     """Return the spots in raster order, with those of the candidates that their own frames support."""
+    working_on("fitting spots")
     traits.anchor_as_new(candidates)
     candidates.pulls[:, ::3] = widths(candidates.values) ** -2
     spots = Spots.joined([spots, candidates])
