@@ -63,8 +63,8 @@ def disc(offset: np.ndarray, step: complex, traits: np.ndarray) -> np.ndarray:
 
 def eddies(frame: int, place: np.ndarray) -> np.ndarray:
     """A flow takes complex places, in units of the field's side, and returns the steps there."""
-    x, y = 2 * np.pi * place.real, 2 * np.pi * place.imag
-    return 8 * (np.cos(x) * np.sin(y) - 1j * np.sin(x) * np.cos(y))
+    x, y = np.pi * place.real, 2 * np.pi * place.imag
+    return 9 * np.sin(x) * np.cos(y) - 4.5j * np.cos(x) * np.sin(y)
 
 
 def pipe(frame: int, place: np.ndarray) -> np.ndarray:

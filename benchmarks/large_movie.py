@@ -1,4 +1,4 @@
-"""A whole `dpfw reconstruct` process on a large movie, beside trackpy and the first release, and on two threads beside one.
+"""A whole process on a large movie: beside trackpy and the first release, and on two threads beside one.
 
 trackpy is timed for locating and linking alone, in this process: its imports, its compiling and
 reading the movie are left out. It is tuned on the truth of a small movie of the same density.

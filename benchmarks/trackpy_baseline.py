@@ -14,6 +14,7 @@ from dpfw.evaluation.isbi import isbi_measures
 
 trackpy.quiet()
 warnings.filterwarnings("ignore", "No maxima survived")  # an empty frame
+warnings.filterwarnings("ignore", "Could not generate velocity field")
 
 
 @dataclass(frozen=True)

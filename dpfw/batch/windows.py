@@ -118,7 +118,7 @@ class WindowedMovie:
         reasons = sorted({each.stop_reason for each in solved.values()})
         unsettled = [reason for reason in reasons if reason not in SETTLED]
         if len(solved) == len(self.pieces) and not unsettled:
-            return reasons[0] if len(reasons) == 1 else "converged"
+            return reasons[0] if len(reasons) == 1 else "min_gain" if "min_gain" in reasons else "converged"
         if len(solved) < len(self.pieces):
             notices.warning(
                 f"the curves and the energy cover only {len(solved)} of {len(self.pieces)} pieces: "

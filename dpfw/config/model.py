@@ -102,7 +102,7 @@ class SolverConfig(Section):
         ge=0,
         le=1,
         description="Stop when an iteration gains no more than this share of all that the run has gained. "
-        "By default 0. Where dpfw chooses α or β only to make tracks of indirect data, "
-        "from 0.003 to 0.3, rising with the size of a search.",
+        "By default 0. Where dpfw chooses α and β only to make tracks, from 0.003 to 0.3 for indirect data, "
+        "and 1 for a movie of over 2¹⁹ pixels. From 0.5 on, a movie's curves are inserted but do not slide.",
     )
     seed: int = Field(0, ge=0, description="Seed of the solver's random numbers.")

@@ -7,6 +7,7 @@ import atexit
 import subprocess
 import sys
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from dpfw.estimation.survey import constant_background
 from dpfw.tracking.movie.tracker import Settings, find_tracks
 
 
+@cache
 def start_rehearsal() -> None:
-    """Start it, to end with this process at the latest. If it fails, the run compiles for itself."""
+    """Start it once, to end with this process at the latest. If it fails, the run compiles for itself."""
     silent = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     with suppress(OSError):
         helper = subprocess.Popen([sys.executable, "-P", "-m", __name__], **silent)  # type: ignore[call-overload]

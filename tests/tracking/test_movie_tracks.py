@@ -9,6 +9,7 @@ from scenes import expected_photons, film, lattice, score, track_of, walks
 
 import dpfw
 from dpfw.config.parsing import config_from_mapping
+from dpfw.core.progress import listening
 from dpfw.pipeline.rehearsal import rehearse
 from dpfw.simulation import simulate
 
@@ -233,3 +234,18 @@ def test_the_real_spheres_in_water_diffuse_as_stokes_and_einstein_say():
 
 def test_the_rehearsal_runs_the_whole_tracker():
     assert rehearse() == 9
+
+
+def test_a_draft_of_the_curves_gives_the_tracks_that_the_optimum_gives(monkeypatch):
+    monkeypatch.setattr("dpfw.pipeline.movie._SMALL_PIXELS", 0)
+    paths = walks(lattice(48, 2), 16, 0.5)
+    movie = film((48, 48), paths, 500)
+    heard = []
+    with listening(heard.append):
+        draft = dpfw.reconstruct(movie)
+    full = dpfw.reconstruct(movie, solver={"min_gain": 0})
+    assert (draft.stop_reason, len(draft.history.energy), full.stop_reason) == ("min_gain", 2, "converged")
+    assert full.energy < draft.energy and min(score(draft, paths), score(full, paths)) > 0.93
+    assert np.abs(draft.tracks.positions - full.tracks.positions).max() < 0.1
+    assert heard[0].startswith("estimating") and heard[-1] == "fitting spots"
+    assert dpfw.reconstruct(movie, tracks=False).stop_reason == "converged"
