@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import trackpy_baseline
-from release import ROOT, seconds_of
+from release import seconds_of
 from tracking import Scene
 
 import dpfw
@@ -45,7 +45,7 @@ def main() -> None:
         old = Path(scratch, "release.h5")
         tifffile.imwrite(movie, data.measurements.astype(np.uint16), imagej=True, metadata={"axes": "TYX"})
         for released in (False, True):  # compiles
-            seconds_of_dpfw(ROOT / "data" / "movie.tif", old, 1, released)
+            seconds_of(["reconstruct", str(movie), "-o", str(old), "--set=data.frames=[0, 4]"], released)
         dpfw.reconstruct(small.measurements)  # imports, and loads the kernels
         times = []
         for _ in range(repeats):

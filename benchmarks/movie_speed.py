@@ -6,7 +6,7 @@ from pathlib import Path
 
 import tifffile
 from experiments import KINDS
-from release import ROOT, seconds_of
+from release import seconds_of
 
 BESIDE_THE_RELEASE = ("eddies", "a channel", "runs in 3-D")
 
@@ -30,7 +30,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for released in (False, True):  # compiles
-            seconds(ROOT / "data" / "movie.tif", folder, released)
+            seconds(written("a jolt", 4, folder), folder, released)
         print("| movie | seconds | the release | times faster |\n|---|---|---|---|")
         for name in files or BESIDE_THE_RELEASE:
             path = name if files else written(name, 4, folder)

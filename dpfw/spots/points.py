@@ -110,7 +110,14 @@ def close_pairs(
     order = np.argsort(keys, kind="stable")
     among = order if among is None else among
     low, high = np.searchsorted(keys[order], keys[among] + lag * pitch + np.array([[-radius], [radius]]))
-    first = np.repeat(among, high - low)
-    second = order[np.arange(len(first)) - np.repeat(np.cumsum(high - low) - high, high - low)]
-    squares = sum((axis[first] - axis[second]) ** 2 for axis in np.ascontiguousarray(positions.T))
-    return first[squares < radius**2], second[squares < radius**2]
+    axes = np.ascontiguousarray(positions.T)
+
+    def pairs_of(run: slice) -> np.ndarray:
+        counts = high[run] - low[run]
+        first = np.repeat(among[run], counts)
+        second = order[np.arange(len(first)) - np.repeat(np.cumsum(counts) - high[run], counts)]
+        near = np.flatnonzero(sum((axis[first] - axis[second]) ** 2 for axis in axes) < radius**2)
+        return np.array([first[near], second[near]])
+
+    first, second = np.hstack(in_runs(pairs_of, np.arange(len(among))))
+    return first, second

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpfw.core.threads import parallel_map
 from dpfw.tracking.movie import drawing
 from dpfw.tracking.movie.drawing import RING
 from dpfw.tracking.movie.spots import Spots
@@ -11,6 +12,7 @@ from dpfw.tracking.movie.spots import Spots
 _RINGS = 24
 _PIXELS = 4_000_000  # that are read around spots
 _BRIGHT, _FEWEST = 15.0, 10  # a z-score, and a number of spots
+_RUN = 200  # spots that a thread takes at a time
 _SURE = 4.0  # standard errors by which a ring must stand out
 
 
@@ -63,9 +65,12 @@ def measure_profile(
     if len(spots) < _FEWEST:
         return drawn
     sums = np.zeros((len(spots), _RINGS + 1, 4))
-    drawing.rings(
-        residual, variance, spots.frame, spots.values, spots.sign, dim, slope, np.zeros((2, _RINGS + 1)), sums
-    )
+
+    def read(run: slice) -> None:
+        table, own = np.zeros((2, _RINGS + 1)), (spots.frame[run], spots.values[run], spots.sign[run])
+        drawing.rings(residual, variance, *own, dim, slope, table, sums[run])
+
+    parallel_map(read, [slice(start, start + _RUN) for start in range(0, len(spots), _RUN)])
     # A faint spot's excess is the error of the noise's own model, and a rare bright one may be two.
     bright = spots.scores > _BRIGHT
     sums[..., 2:] *= (bright & (bright.sum() >= _FEWEST))[:, None, None]
