@@ -70,9 +70,11 @@ def _measure_around_edges(footage: Footage, known: Imaging, signed: bool) -> dic
     if found["clutter"] < _CLUTTERED or known.clutter or known.background_scale:
         return found
     edge = _EDGE_SCALE * found["sigma"]
-    # The finest must explain all of it. One step finer does less harm, and need only explain a part.
-    for scale, bar in ((edge, _CLEAR), (found["background_scale"] / 1.5, 0.8 * found["clutter"])):
-        if edge <= scale < flat_scale(footage.shape) / 2:
+    # The finest must explain all of it. One step finer need only explain a part, so it must still be too
+    # coarse to take in a slow spot: that would push the spot from its own past, and overstate its diffusion.
+    trials = ((edge, edge, _CLEAR), (found["background_scale"] / 1.5, 2 * edge, 0.8 * found["clutter"]))
+    for scale, least, bar in trials:
+        if least <= scale < flat_scale(footage.shape) / 2:
             given = replace(known, background_scale=_rounded(scale), background_time=found["background_time"])
             if (finer := _measure(footage, given, signed))["clutter"] < bar:
                 return finer

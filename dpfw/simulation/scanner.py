@@ -45,7 +45,8 @@ def _detected(
         else:
             start, slope = (2 * through / size - 1)[:, :2], (2 * along / size)[:, :2]
             middle = -np.vecdot(start, slope) / np.vecdot(slope, slope)
-            half = np.sqrt(middle**2 + (1 - np.vecdot(start, start)) / np.vecdot(slope, slope))
+            with np.errstate(invalid="ignore"):  # NaN for a line that misses the ring
+                half = np.sqrt(middle**2 + (1 - np.vecdot(start, start)) / np.vecdot(slope, slope))
             reach = middle[:, None] + half[:, None] * [-1, 1]
         ends[waiting] = through[:, None] + reach[..., None] * along[:, None]
         waiting = waiting[~(np.abs(2 * ends[waiting] / size - 1) <= 1 + 1e-9).all(axis=(1, 2))]
