@@ -11,7 +11,8 @@ from dpfw.tracking.movie.canvas import Canvas
 from dpfw.tracking.movie.population import Population
 from dpfw.tracking.movie.spots import LIGHT, Spots
 
-_CORRELATION = 0.8  # of the swerves of two parts
+# Of the true swerves of two parts, and at most of two sources, which may be bound or carried along together.
+_CORRELATIONS = np.array([0.95, 0.5])
 _CLEAR = 4.0  # times the square that errors alone would give. Those of overlapping fits are correlated too
 _STRAY = 3.0  # standard deviations
 _FREE_PAIRS = 5.0  # that are imagined beside those seen, when the share of parts is estimated
@@ -22,7 +23,7 @@ def united(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     guest, host, pair = blends.neighbouring(spots)
     if not len(pair):
         return spots
-    odds = np.bincount(pair, _log_odds(spots, population, guest, host))
+    odds = np.bincount(pair, _log_odds(*_swerves(spots, population, guest, host, pair), pair))
     lifelong = np.bincount(pair, blends.lifelong(spots, guest, pair)) > 0
     least = -population.price / 2
     # Where many companions prove to be parts, so are those that are too brief to tell.
@@ -38,30 +39,37 @@ def united(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     )
 
 
-def _log_odds(spots: Spots, population: Population, guest: np.ndarray, host: np.ndarray) -> np.ndarray:
+def _log_odds(common: np.ndarray, relative: np.ndarray, noise: np.ndarray, pair: np.ndarray) -> np.ndarray:
     """Return for each guest the log-odds that its swerve goes with its host's, at any common scale."""
-    swerves, noise = _swerves(spots, population)
-    one, other, dim = swerves[guest], swerves[host], population.motion.dim
-    squares = np.vecdot(one, one) + np.vecdot(other, other)
-    likeness = 2 * np.vecdot(one, other) / (squares + 1e-30)
-    odds = dim * (np.log(1 - _CORRELATION**2) / 2 - np.log(1 - _CORRELATION * likeness))
-    return np.where(squares > _CLEAR * (noise[guest] + noise[host]), odds, 0.0)
+    together, apart = np.vecdot(common, common) / 2, np.vecdot(relative, relative) / 2
+    squares, known = together + apart + 1e-30, np.isfinite(noise)
+    signal = 1 - np.bincount(pair, np.where(known, noise, 0)) / np.bincount(pair, known * squares + 1e-30)
+    correlations = np.outer(_CORRELATIONS, signal.clip(0)[pair])
+    parts, two = np.log(1 - correlations**2) / 2 - np.log(1 - correlations * (together - apart) / squares)
+    return np.where(squares > _CLEAR * noise, common.shape[1] * (parts - two), 0.0)
 
 
-def _swerves(spots: Spots, population: Population) -> tuple[np.ndarray, np.ndarray]:
-    """Return (spot, axis) the change in each spot's own step, and (spot,) its expected square from errors.
+def _swerves(
+    spots: Spots, population: Population, guest: np.ndarray, host: np.ndarray, pair: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (guest, axis) the sum and the difference of the changes in its own step and in its host's.
 
-    The latter is infinite where the track lacks the frame before or after.
+    Also return (guest,) the square that errors give the two, or infinity without the frames on both sides.
     """
-    order, motion = spots.track_order(), population.motion
-    seen, errors = (each[order, : motion.dim] for each in motion.observed(spots))
-    steps = np.diff(seen, axis=0) - motion.shifts(spots, order)[order[:-1], : motion.dim]
-    linked = ~spots.heads(order)[1:] & (np.diff(spots.frame[order]) == 1)
-    swerves, noise = np.zeros((len(spots), motion.dim)), np.full(len(spots), np.inf)
-    swerves[order[1:-1]] = np.diff(steps, axis=0)
-    expected = (errors[:-2] + 4 * errors[1:-1] + errors[2:]).sum(axis=1)
-    noise[order[1:-1]] = np.where(linked[1:] & linked[:-1], expected, np.inf)
-    return swerves, noise
+    motion, order = population.motion, np.lexsort((spots.frame[guest], pair))
+    one, other, axes = guest[order], host[order], np.s_[:, : motion.dim]
+    seen, errors = (each[axes] for each in motion.observed(spots))
+    shifts = motion.shifts(spots, spots.track_order())[axes]
+    steps = np.diff(seen[one] + seen[other], axis=0) - (shifts[one] + shifts[other])[:-1]
+    # Parts that are alike get exchanged from frame to frame, which turns their offset round.
+    offsets = seen[one] - seen[other]
+    offsets[1:] *= np.cumprod(np.where(np.vecdot(offsets[1:], offsets[:-1]) < 0, -1, 1))[:, None]
+    linked = (np.diff(pair[order]) == 0) & (np.diff(spots.frame[one]) == 1)
+    errors = (errors[one] + errors[other]).sum(axis=1)
+    (common, relative), noise = np.zeros((2, len(pair), motion.dim)), np.full(len(pair), np.inf)
+    common[order[1:-1]], relative[order[1:-1]] = np.diff(steps, axis=0), np.diff(offsets, 2, axis=0)
+    noise[order[1:-1]] = np.where(linked[1:] & linked[:-1], errors[:-2] + 4 * errors[1:-1] + errors[2:], np.inf)
+    return common, relative, noise
 
 
 def _prior_odds(odds: np.ndarray) -> float:

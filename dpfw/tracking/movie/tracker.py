@@ -80,10 +80,15 @@ def find_tracks(
 
         credit = np.interp(typical, _FAINT, _CREDITS) + youth / 3 - toll
         population = population.cut(spots, (population.price + _MARGIN) * (1 - youth / 2), credit)
+        pieces = spots[(spots.track < 0) & spots.crowded]
         spots = canvas.within(canvas.keep(spots, spots.track >= 0))
         report(len(np.unique(spots.track)))
         if turn < _ROUNDS - 3:
             spots = blends.doubled(canvas, spots, population)
+        if turn < _ROUNDS - 1:
+            # Pieces of one spot can each stand in for the others, so all may have been cut at once.
+            again = Spots.candidates(pieces.frame, pieces.sign, pieces.values)
+            spots = _with_new(canvas, spots, again, population.traits, population.price)
     spots, population = _whole_sources(canvas, spots, population)
     return measured_tracks(canvas, spots, population)
 
@@ -144,14 +149,16 @@ def _peaks(canvas: Canvas, traits: Traits) -> Spots:
     return canvas.peaks(_PEAK, shape)
 
 
-def _with_new(canvas: Canvas, spots: Spots, candidates: Spots, traits: Traits) -> Spots:
+def _with_new(
+    canvas: Canvas, spots: Spots, candidates: Spots, traits: Traits, bar: float = _PATIENCE
+) -> Spots:
     """Return the spots in raster order, with those of the candidates that their own frames support."""
     working_on("fitting spots")
     traits.anchor_as_new(candidates)
     candidates.pulls[:, ::3] = widths(candidates.values) ** -2
     spots = Spots.joined([spots, candidates])
     spots = spots[spots.raster_order()]
-    canvas.weigh(spots, _PATIENCE, ~spots.drawn)
+    canvas.weigh(spots, bar, ~spots.drawn)
     return canvas.within(spots[spots.drawn])
 
 
