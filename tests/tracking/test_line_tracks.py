@@ -41,15 +41,20 @@ def tracked(lines):
 
 
 def test_two_tracers_come_out_of_half_scatter_with_their_rates_and_errors():
-    result = tracked(listed(1500, 0.5))
-    table = result.table(full=True)
-    misses = circles(table.time.to_numpy()) - table[["x", "y", "z"]].to_numpy()[:, None]
-    misses = misses[np.arange(len(table)), np.square(misses).sum(axis=2).argmin(axis=1)]
-    assert result.tracks.lengths.tolist() == [len(result.time)] * 2 and np.sqrt(3 * np.mean(misses**2)) < 1.5
-    assert 0.88 < np.mean(np.abs(misses) < 1.96 * table[["x_error", "y_error", "z_error"]].to_numpy()) < 0.995
-    assert table.mass.mean() == pytest.approx(375, rel=0.1)
-    assert result.tracks.figures["line_width"] == pytest.approx(2, rel=0.15)
-    assert result.tracks.figures["unexplained_lines"] < 0.1
+    covered = []
+    for seed in range(3):  # one path's errors are correlated, so one seed says little about their size
+        result = tracked(listed(1500, 0.5, seed))
+        table = result.table(full=True)
+        misses = circles(table.time.to_numpy()) - table[["x", "y", "z"]].to_numpy()[:, None]
+        misses = misses[np.arange(len(table)), np.square(misses).sum(axis=2).argmin(axis=1)]
+        assert (
+            result.tracks.lengths.tolist() == [len(result.time)] * 2 and np.sqrt(3 * np.mean(misses**2)) < 1.5
+        )
+        assert table.mass.mean() == pytest.approx(375, rel=0.1)
+        assert result.tracks.figures["line_width"] == pytest.approx(2, rel=0.15)
+        assert result.tracks.figures["unexplained_lines"] < 0.1
+        covered.append(np.mean(np.abs(misses) < 1.96 * table[["x_error", "y_error", "z_error"]].to_numpy()))
+    assert 0.9 < np.mean(covered) < 0.99
 
 
 def test_other_units_give_the_same_tracers():

@@ -97,7 +97,10 @@ def test_a_background_that_contracts_is_followed_and_not_tracked():
 def test_movies_that_defeat_the_model_say_so(caplog):
     rng = np.random.default_rng(0)
     rods = np.concatenate([PATHS + np.array([2.0, 0.6]) * k for k in range(-5, 6)])
-    assert "parallel_tracks" in failed_checks(tracked(film(SHAPE, rods, 900)[:10]))
+    assert {"parallel_tracks", "movie_residual"} & set(failed_checks(tracked(film(SHAPE, rods, 900)[:10])))
+    resting = walks(lattice(96, 3), FRAMES, 0.02)
+    forks = np.concatenate([resting + offset for offset in ([0, 0], [3.8, 0], [1.9, 3.3])])
+    assert "parallel_tracks" in failed_checks(tracked(film(SHAPE, forks, 3000)))
     unrelated = rng.uniform(2, 93, (25, 10, 2))
     assert {"ambiguous_steps", "single_frames"} <= set(failed_checks(tracked(film(SHAPE, unrelated, 500))))
     lumps = 60 + 120 * gaussian_filter(rng.normal(size=(FRAMES, *SHAPE)), (0, 2, 2))
@@ -110,8 +113,11 @@ def test_tracks_can_be_turned_off():
     assert result.tracks is None and len(result.curves) >= len(PATHS)
 
 
-def test_a_bright_source_of_no_simple_shape_is_one_track():
-    paths, lumps = walks(lattice(96, 3), FRAMES, 1.5), np.random.default_rng(0).normal(0, 1.3, (3, 9, 1, 2))
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_bright_source_of_no_simple_shape_is_one_track(seed):
+    paths = walks(lattice(96, 3), FRAMES, 1.5)
+    # Lumps that are further apart than this do not touch, and are sources of their own.
+    lumps = np.random.default_rng(seed).normal(0, 1.3, (3, 9, 1, 2)).clip(-1.8, 1.8)
     result = tracked(film(SHAPE, (paths + lumps - lumps.mean(axis=0)).reshape(27, FRAMES, 2), 3000, 1.2))
     assert len(result.tracks) <= 10 and score(result, paths) > 0.88
 

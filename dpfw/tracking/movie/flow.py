@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from dpfw.spots.points import close_pairs
-from dpfw.tracking.movie.spots import Spots
+from dpfw.tracking.movie.spots import Spots, widths
 
 LADDER = 2.0 ** np.arange(-3, 4.5)
 """The standard deviations, in pixels along one axis, among which the steps are shared out."""
@@ -19,6 +19,7 @@ LADDER = 2.0 ** np.arange(-3, 4.5)
 _NODES = 33  # along each axis of the grid that holds the flow
 _STEADY_DEGREE, _FRAME_DEGREE = 10, 6
 _FOLDS = 3
+_TOUCHING = 4.0  # widths
 _GAIN = 0.03  # the least share of the steps' variance that a flow must predict
 _TILES, _BIN = 8, 2.0  # of the vote: tiles along an axis, and pixels of displacement
 _MOST_SPOTS, _MOST_PAIRS = 15_000, 250_000
@@ -103,7 +104,12 @@ def refitted(flow: Flow, spots: Spots, order: np.ndarray, extent: np.ndarray, cl
     early, late = order[linked], order[linked + 1]
     if not len(early):
         return Flow.still()
-    folds = np.random.default_rng(0).integers(_FOLDS, size=spots.track.max() + 1)[spots.track[early]]
+    # Spots that touch share a fold: as parts of one source they would vouch for its steps as a flow.
+    touching = _TOUCHING * float(np.median(widths(spots.values[early])[:, 0]))
+    one, other = close_pairs(spots.frame[early], spots.positions[early], 0, touching)
+    groups = spots.track[early]
+    np.minimum.at(groups, one, spots.track[early[other]])
+    folds = np.random.default_rng(0).integers(_FOLDS, size=spots.track.max() + 1)[groups]
     positions, errors = spots.seen[early, ::3], spots.errors[early, 0] + spots.errors[late, 0]
     steps = _Steps(
         spots.frame[early], positions, errors, folds, np.arange(len(early)), spots.seen[late, ::3] - positions

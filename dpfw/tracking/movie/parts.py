@@ -9,10 +9,11 @@ import numpy as np
 from dpfw.tracking.movie import blends
 from dpfw.tracking.movie.canvas import Canvas
 from dpfw.tracking.movie.population import Population
-from dpfw.tracking.movie.spots import LIGHT, Spots
+from dpfw.tracking.movie.spots import LIGHT, Spots, widths
 
-# Of the true swerves of two parts, and at most of two sources, which may be bound or carried along together.
-_CORRELATIONS = np.array([0.95, 0.5])
+# The correlation of the true swerves of two parts, and of two sources that are bound to each other.
+_ONE, _BOUND = 0.95, 0.5
+_RESOLVED = 2.0  # widths; nearer spots show no dip between them, and do not count as bound
 _CLEAR = 4.0  # times the square that errors alone would give. Those of overlapping fits are correlated too
 _STRAY = 3.0  # standard deviations
 _FREE_PAIRS = 5.0  # that are imagined beside those seen, when the share of parts is estimated
@@ -23,7 +24,11 @@ def united(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     guest, host, pair = blends.neighbouring(spots)
     if not len(pair):
         return spots
-    odds = np.bincount(pair, _log_odds(*_swerves(spots, population, guest, host, pair), pair))
+    apart = np.linalg.norm(
+        (spots.positions[guest] - spots.positions[host]) / widths(spots.values[host]), axis=1
+    )
+    resolved = np.bincount(pair, apart - _RESOLVED) > 0
+    odds = np.bincount(pair, _log_odds(*_swerves(spots, population, guest, host, pair), pair, resolved))
     lifelong = np.bincount(pair, blends.lifelong(spots, guest, pair)) > 0
     least = -population.price / 2
     # Where many companions prove to be parts, so are those that are too brief to tell.
@@ -39,12 +44,14 @@ def united(canvas: Canvas, spots: Spots, population: Population) -> Spots:
     )
 
 
-def _log_odds(common: np.ndarray, relative: np.ndarray, noise: np.ndarray, pair: np.ndarray) -> np.ndarray:
+def _log_odds(
+    common: np.ndarray, relative: np.ndarray, noise: np.ndarray, pair: np.ndarray, resolved: np.ndarray
+) -> np.ndarray:
     """Return for each guest the log-odds that its swerve goes with its host's, at any common scale."""
     together, apart = np.vecdot(common, common) / 2, np.vecdot(relative, relative) / 2
     squares, known = together + apart + 1e-30, np.isfinite(noise)
     signal = 1 - np.bincount(pair, np.where(known, noise, 0)) / np.bincount(pair, known * squares + 1e-30)
-    correlations = np.outer(_CORRELATIONS, signal.clip(0)[pair])
+    correlations = (np.stack([np.full(len(signal), _ONE), _BOUND * resolved]) * signal.clip(0))[:, pair]
     parts, two = np.log(1 - correlations**2) / 2 - np.log(1 - correlations * (together - apart) / squares)
     return np.where(squares > _CLEAR * noise, common.shape[1] * (parts - two), 0.0)
 
@@ -68,7 +75,9 @@ def _swerves(
     errors = (errors[one] + errors[other]).sum(axis=1)
     (common, relative), noise = np.zeros((2, len(pair), motion.dim)), np.full(len(pair), np.inf)
     common[order[1:-1]], relative[order[1:-1]] = np.diff(steps, axis=0), np.diff(offsets, 2, axis=0)
-    noise[order[1:-1]] = np.where(linked[1:] & linked[:-1], errors[:-2] + 4 * errors[1:-1] + errors[2:], np.inf)
+    noise[order[1:-1]] = np.where(
+        linked[1:] & linked[:-1], errors[:-2] + 4 * errors[1:-1] + errors[2:], np.inf
+    )
     return common, relative, noise
 
 
