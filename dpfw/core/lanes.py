@@ -8,9 +8,11 @@ A vector has the precision of the array that it came from. In an operation on ve
 number stands for itself in every lane.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
@@ -21,6 +23,12 @@ LANES = 32
 SPOT_LANES = 16  # about the width of a spot, in pixels
 intrinsic: Any = extending.intrinsic  # its annotations miss that callers leave out the first argument
 _FAST = ("nnan", "ninf", "nsz")
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Return float32 zeros that begin on a cache line, or every vector would straddle two."""
+    memory = np.zeros(math.prod(shape) + 16, np.float32)
+    return memory[-memory.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
 
 class _Lanes(types.Type):
@@ -144,6 +152,16 @@ def ramp(_: Any) -> Any:
     """Return SPOT_LANES of float32 that count 0, 1, 2, ..."""
     lanes = _Lanes(types.float32, SPOT_LANES)
     return lanes(), lambda context, *_: context.get_value_type(lanes)(list(map(float, range(SPOT_LANES))))
+
+
+@intrinsic
+def zipped(_: Any, first: Any, second: Any) -> Any:
+    """Return twice as many lanes, taken from two vectors in turn."""
+    count = first.count
+    picks = ir.VectorType(ir.IntType(32), 2 * count)([k // 2 + k % 2 * count for k in range(2 * count)])
+    return _Lanes(first.dtype, 2 * count)(
+        first, first
+    ), lambda context, builder, signature, arguments: builder.shuffle_vector(*arguments, picks)
 
 
 @intrinsic

@@ -82,7 +82,7 @@ def test_single_precision_keeps_the_phase_of_high_frequencies(dim):
         operator._rough_adjoint(dual, points), operator._adjoint(dual, points, 2), strict=True
     ):
         assert_allclose(rough, exact, atol=1e-5 * np.abs(exact).max())
-    jets, exact = np.ones((2, 5 * (1 + dim), 64), np.float32), operator._jets(points).reshape(2, -1, 21)
+    jets, exact = np.ones((2, 5, 64), np.float32), operator._responses(points)
     operator._fill_jets(points, jets, True)
     assert_allclose(jets.view(np.complex64)[..., :21], exact, rtol=1e-5, atol=1e-12)
     assert not jets[..., 42:].any()

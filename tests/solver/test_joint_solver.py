@@ -17,9 +17,12 @@ import dpfw
 from dpfw.core.curves import Curves
 from dpfw.core.jit import fixed
 from dpfw.core.threads import limit_threads
+from dpfw.model.fidelities import Quadratic
+from dpfw.model.operators.fourier import Fourier
 from dpfw.solver.control import Settings
 from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint.folding import folded
 from dpfw.solver.joint.nonnegative import nonnegative_step
 from dpfw.solver.joint.polish import polish
 from dpfw.solver.joint.sliding import NewtonSystem
@@ -32,8 +35,8 @@ REFERENCES = sorted(path.stem for path in SHARED.glob("reference/*.yaml"))
 
 
 @numba.njit
-def multiply(band, drag, jets, scale, echo, vector, out, diagonals):
-    linear.multiply(band, drag, jets, scale, echo, vector, out, diagonals)
+def multiply(band, drag, rows, waves, slopes, scale, echo, sources, vector, out, diagonals):
+    linear.multiply(band, drag, rows, waves, slopes, scale, echo, sources, vector, out, diagonals)
 
 
 @pytest.mark.parametrize("kind", PENALTIES)
@@ -55,16 +58,34 @@ def test_the_newton_system_matches_differences_of_the_energy(kind, dim, max_spee
     direction, step = direction.reshape(system.gradient.shape), 1e-5
     ahead, level, behind = (energy(k * step * direction) for k in (1, 0, -1))
     assert (ahead - behind) / (2 * step) == pytest.approx(np.vdot(system.gradient, direction), rel=1e-5)
-    pushed, room = np.empty_like(direction), np.empty_like(system.jets[0, 0])
-    multiply(
-        system.band, 0 * direction, system.jets, system.scale, room, direction, pushed, fixed(2 + 2 * dim)
-    )
+    pushed = np.empty_like(direction)
+    multiply(system.band, 0 * direction, *system.coupling, direction, pushed, fixed(2 + 2 * dim))
     bend = np.vdot(direction, pushed)
     assert (ahead - 2 * level + behind) / step**2 == pytest.approx(bend, rel=1e-4)
     if max_speed is None:
         assert level == pytest.approx(problem.energy(truth))
     if kind == "wfr":
         assert_allclose(system.gradient, differences(energy, 0 * direction), atol=1e-7)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_plane_waves_give_the_newton_system_of_any_operator(dim, monkeypatch):
+    problem, _ = random_problem(dim, "wfr", dim, frames=3)
+    rng = np.random.default_rng(0)
+    problem = replace(problem, present=rng.random(problem.data.shape) < 0.7)
+    bundle = Bundle(rng.uniform(0.01, 0.99, (3, 7, dim)), rng.random((3, 7)), np.ones(7))
+    bundle.positions[0, 0, 0] = 1e-20
+    fit, direction = Fit(bundle, problem.data / 2, 0.0, np.eye(7)), rng.normal(size=(3 * (1 + dim), 7))
+    found = []
+    for _ in range(2):
+        system, pushed = NewtonSystem(Landscape(problem), fit, exact=True), np.empty_like(direction)
+        multiply(0 * system.band, 0 * direction, *system.coupling, direction, pushed, fixed(2 + 2 * dim))
+        found.append((pushed, system.own, system.coupling[1] is None))
+        for name in ("_plane_waves", "_fill_jets"):
+            monkeypatch.setattr(type(problem.operator), name, getattr(dpfw.Operator, name))
+    assert problem.operator.window and [each[2] for each in found] == [False, True]
+    assert_allclose(found[0][0], found[1][0], atol=1e-5 * np.abs(found[1][0]).max())
+    assert_allclose(found[0][1], found[1][1], rtol=1e-4, atol=1e-5 * np.median(found[1][1][:, 0]))
 
 
 def test_band_solves_match_dense_ones_and_damp_only_what_is_indefinite():
@@ -195,3 +216,19 @@ def test_the_papers_problems_reach_their_best_known_energies(name, tmp_path):
     assert here("reconstruct", SHARED / f"reference/{name}.yaml", "-o", tmp_path / "result.h5") == 0
     best = json.loads((SHARED / "reference/energies.json").read_text())[name]["best_known"]
     assert dpfw.load(tmp_path / "result.h5").energy == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_folding_mirrored_and_repeated_samples_keeps_the_energy(dim):
+    problem, truth = random_problem(dim, "wfr", dim, frames=3)
+    rng = np.random.default_rng(0)
+    spokes = rng.normal(size=(3, 4, 1, dim))
+    spokes[:, 0, :, 0] *= dim == 1
+    operator = Fourier((spokes * np.linspace(-4, 4, 21)[:, None]).reshape(3, 84, dim), 0.1)
+    present = rng.random((3, 84)) < 0.8
+    data = (rng.normal(size=(3, 84, 2)) @ [1, 1j]) * present
+    problem = replace(
+        problem, operator=operator, data=data, present=present, fidelity=Quadratic(rng.random((3, 84)))
+    )
+    assert folded(problem).data.shape == (3, 41)
+    assert folded(problem).energy(truth) == pytest.approx(problem.energy(truth), rel=1e-12)

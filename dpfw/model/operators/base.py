@@ -97,6 +97,10 @@ class Operator(ABC):
         rows = jets.view(np.float64)
         out[..., : rows.shape[2]] = rows
 
+    def _plane_waves(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """If φ is tapered plane waves, return f (time or 1, 3, entry), and ∇ log taper at the positions."""
+        return None
+
     def _rough_adjoint(self, dual: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return `_adjoint` of order 2, in single precision if that is faster."""
         return self._adjoint(dual, positions, 2)

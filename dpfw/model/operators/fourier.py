@@ -13,6 +13,7 @@ from dpfw.model.operators.fourier_grids import eta_on_grid
 
 # The largest |w'| and |w''| of w = 10v³ − 15v⁴ + 6v⁵ on [0, 1].
 _TAPER_SLOPE, _TAPER_BEND = 15 / 8, 10 / np.sqrt(3)
+_CACHED = 2**16  # responses that are held at a time
 _PROBES_PER_WAVE, _MOST_PROBING = 10, 2**28  # of a grid that tightens a bound, and its nodes × samples
 
 
@@ -76,8 +77,16 @@ class Fourier(Operator):
         return float(np.clip(top + sag + 1e-12 * np.abs(bent).sum(), 0, np.abs(bent).sum()))
 
     def _forward(self, curves: Curves) -> np.ndarray:
-        responses = self._responses(curves.held_positions().swapaxes(0, 1))
-        return (curves.dense_masses().T[:, None] @ responses)[:, 0]
+        positions, masses = curves.held_positions().swapaxes(0, 1), curves.dense_masses().T[:, None]
+        block = max(_CACHED // (len(curves) * self._waves.shape[2] + 1), 1)
+        return np.concatenate(
+            [
+                (masses[first : first + block] @ self._responses(positions[first : first + block], first))[
+                    :, 0
+                ]
+                for first in range(0, len(positions), block)
+            ]
+        )
 
     def _responses(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
         return self._evaluate(self._of_frame(first, len(positions)), positions, 1)[:, :, 0]
@@ -86,21 +95,31 @@ class Fourier(Operator):
         return self._evaluate(self._of_frame(first, len(positions)), positions, 1 + len(self.bounds))
 
     @cached_property
-    def _paired(self) -> tuple[np.ndarray, np.ndarray]:
-        waves = singles.paired_waves(self._waves)
+    def _padded(self) -> tuple[np.ndarray, np.ndarray]:
+        waves = singles.padded_waves(self._waves)
         return waves, waves.astype(np.float32)
 
     def _fill_jets(self, positions: np.ndarray, out: np.ndarray, paired: bool) -> None:
-        parts = out.reshape(*positions.shape[:2], -1, out.shape[2])
-        singles.jets(*self._paired, self.window, np.ascontiguousarray(positions), parts)
+        singles.values(self._padded[0], self.window, np.ascontiguousarray(positions), out)
         out[..., 2 * self._waves.shape[2] :] = 0
+
+    def _plane_waves(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slopes = np.zeros(positions.shape)
+        if self.window:
+            v = np.minimum(np.minimum(positions, 1 - positions) / self.window, 1)
+            # So near a face the taper is 0 in single precision, and its logarithm's slope would overflow.
+            v = np.where(v < 1e-5, 1, v)
+            slopes = np.copysign(
+                30 * (1 - v) ** 2 / (self.window * v * (10 - 15 * v + 6 * v * v)), 0.5 - positions
+            )
+        return self._padded[1].repeat(2, axis=2), np.ascontiguousarray(slopes)
 
     def _rough_adjoint(self, dual: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
         shape, scale = positions.shape, np.abs(dual).max() or 1.0
         sums = np.empty(shape[:2]), np.empty(shape), np.empty((*shape, shape[2]))
-        entries = np.zeros((len(dual), self._paired[0].shape[2]), np.float32)
-        entries.view(np.complex64)[:, : dual.shape[1]] = dual / scale
-        singles.adjoint(*self._paired, self.window, np.ascontiguousarray(positions), entries, *sums)
+        entries = np.zeros((len(dual), 2, self._padded[0].shape[2]), np.float32)
+        entries[:, 0, : dual.shape[1]], entries[:, 1, : dual.shape[1]] = dual.real / scale, dual.imag / scale
+        singles.adjoint(*self._padded, self.window, np.ascontiguousarray(positions), entries, *sums)
         return tuple(scale * each for each in sums)
 
     def _adjoint(self, dual: np.ndarray, positions: np.ndarray, order: int) -> tuple[np.ndarray, ...]:

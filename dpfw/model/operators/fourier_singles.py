@@ -1,7 +1,6 @@
 """Windowed plane waves in single precision, for steps that need no more.
 
-Samples are real here: each complex one has two entries, and the second is a quarter of a turn ahead.
-`waves` is (time or 1, 3, entry) in cycles per unit length, with zeros for a missing axis and as padding to
+`waves` is (time or 1, 3, sample) in cycles per unit length, with zeros for a missing axis and as padding to
 whole vectors. The phase alone is in double precision, since it runs to hundreds of turns.
 """
 
@@ -11,20 +10,29 @@ from typing import Any
 import numpy as np
 
 from dpfw.core.jit import inner_kernel, vector_kernel
-from dpfw.core.lanes import LANES, SPOT_LANES, fma, fraction, load_spot, plus, spot_zeros, store, times, total
+from dpfw.core.lanes import (
+    SPOT_LANES,
+    fma,
+    fraction,
+    load_spot,
+    minus,
+    plus,
+    spot_zeros,
+    store,
+    times,
+    total,
+    zipped,
+)
 from dpfw.model.operators.fourier_kernels import set_derivatives, taper_at
 
 # Taylor coefficients of sin(πt)/t and cos(πt) in t², to 1e-7 for |t| ≤ 1/2.
 _SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(7))
 _COSINE = tuple((-1) ** n * np.pi ** (2 * n) / factorial(2 * n) for n in range(7))
-_AHEAD = np.tile([0.0, 0.25], SPOT_LANES // 2)
 
 
-def paired_waves(waves: np.ndarray) -> np.ndarray:
-    """Return the kernels' `waves` for those of complex samples, (time or 1, axis, sample)."""
-    return np.pad(
-        waves.repeat(2, axis=2), ((0, 0), (0, 3 - waves.shape[1]), (0, -2 * waves.shape[2] % LANES))
-    )
+def padded_waves(waves: np.ndarray) -> np.ndarray:
+    """Return the kernels' `waves` for (time or 1, axis, sample)."""
+    return np.pad(waves, ((0, 0), (0, 3 - waves.shape[1]), (0, -waves.shape[2] % SPOT_LANES)))
 
 
 @inner_kernel
@@ -34,37 +42,28 @@ def _series(c: tuple[float, ...], s: Any) -> Any:
 
 @inner_kernel
 def _wave(waves: np.ndarray, k: int, x: float, y: float, z: float) -> tuple[Any, Any]:
-    """Return one frame's entries from k on at a point, and their derivatives by the phase in turns."""
+    """Return one frame's samples from k on at a point: their real and imaginary parts."""
     pitch = waves.shape[1]
-    turn = fma(load_spot(waves, k), x, load_spot(_AHEAD, 0))
+    turn = times(load_spot(waves, k), x)
     turn = fraction(fma(load_spot(waves, pitch + k), y, fma(load_spot(waves, 2 * pitch + k), z, turn)))
     square = times(turn, turn)
     sine = times(turn, _series(_SINE, square))
-    return fma(times(sine, sine), -2, 1), times(times(sine, _series(_COSINE, square)), -4 * np.pi)
+    return fma(times(sine, sine), -2, 1), times(times(sine, _series(_COSINE, square)), -2)
 
 
 @vector_kernel
-def jets(
-    waves: np.ndarray, singles: np.ndarray, window: float, positions: np.ndarray, out: np.ndarray
-) -> None:
-    """Set out (time, point, 1 or 1 + axis, entry) to φ and then ∂φ/∂x. `singles` is `waves` as float32."""
+def values(waves: np.ndarray, window: float, positions: np.ndarray, out: np.ndarray) -> None:
+    """Set out (time, point, 2 · sample) to φ, as pairs of real and imaginary parts."""
     frames, points, dim = positions.shape
     slope, bend, pitch = np.empty(dim), np.empty(dim), waves.shape[2]
     for frame in range(frames):
-        f, g, here = waves[min(frame, len(waves) - 1)], singles[min(frame, len(waves) - 1)], positions[frame]
+        f, here = waves[min(frame, len(waves) - 1)], positions[frame]
         for point in range(points):
-            taper, at = (
-                taper_at(here, point, window, slope, bend),
-                (frame * points + point) * out.shape[2] * pitch,
-            )
+            taper, at = taper_at(here, point, window, slope, bend), (frame * points + point) * pitch
             x, y, z = here[point, 0], here[point, min(1, dim - 1)], here[point, dim - 1]
             for k in range(0, pitch, SPOT_LANES):
-                value, rise = _wave(f, k, x, y, z)
-                value, rise = times(value, taper), times(rise, taper)
-                store(out, at + k, value)
-                for axis in range(out.shape[2] - 1):
-                    along = fma(rise, load_spot(g, axis * pitch + k), times(value, slope[axis]))
-                    store(out, at + (1 + axis) * pitch + k, along)
+                real, imaginary = _wave(f, k, x, y, z)
+                store(out, 2 * (at + k), times(zipped(real, imaginary), taper))
 
 
 @vector_kernel
@@ -78,7 +77,7 @@ def adjoint(
     gradient: np.ndarray,
     hessian: np.ndarray,
 ) -> None:
-    """Set η, its gradient and its Hessian, for a float32 dual (time, entry)."""
+    """Set η, its gradient and its Hessian. `dual` (time, 2, sample) and `singles`, the waves, are float32."""
     frames, points, dim = positions.shape
     slope, bend, first, curve, pitch = (
         np.empty(dim),
@@ -93,15 +92,15 @@ def adjoint(
             place = here[point, 0], here[point, min(1, dim - 1)], here[point, dim - 1]
             plain = x = y = z = xx = xy = yy = xz = yz = zz = spot_zeros(dual)
             for k in range(0, pitch, SPOT_LANES):
-                wave, rise = _wave(f, k, place[0], place[1], place[2])
-                weight = load_spot(dual, frame * pitch + k)
+                real, imaginary = _wave(f, k, place[0], place[1], place[2])
+                c, d = load_spot(dual, 2 * frame * pitch + k), load_spot(dual, (2 * frame + 1) * pitch + k)
                 fx, fy, fz = load_spot(g, k), load_spot(g, pitch + k), load_spot(g, 2 * pitch + k)
-                wave, rise = times(wave, weight), times(rise, weight)
+                wave, rise = fma(real, c, times(imaginary, d)), minus(times(imaginary, c), times(real, d))
                 by_x, by_y = times(wave, fx), times(wave, fy)
                 plain, x, y, z = plus(plain, wave), fma(rise, fx, x), fma(rise, fy, y), fma(rise, fz, z)
                 xx, xy, yy = fma(by_x, fx, xx), fma(by_x, fy, xy), fma(by_y, fy, yy)
                 xz, yz, zz = fma(by_x, fz, xz), fma(by_y, fz, yz), fma(times(wave, fz), fz, zz)
-            first[0], first[1], first[2] = total(x), total(y), total(z)
+            first[0], first[1], first[2] = 2 * np.pi * total(x), 2 * np.pi * total(y), 2 * np.pi * total(z)
             curve[0, 0], curve[1, 0], curve[1, 1] = total(xx), total(xy), total(yy)
             curve[2, 0], curve[2, 1], curve[2, 2] = total(xz), total(yz), total(zz)
             taper, sums = taper_at(here, point, window, slope, bend), total(plain)

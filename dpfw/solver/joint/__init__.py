@@ -9,6 +9,7 @@ from dpfw.core.errors import notices
 from dpfw.model.problem import Problem
 from dpfw.solver.control import Iterates, Run
 from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint.folding import folded
 from dpfw.solver.joint.grid_paths import Fineness
 from dpfw.solver.joint.search import Effort, Search
 from dpfw.solver.joint.sliding import Slider
@@ -48,6 +49,7 @@ _UNFINISHED = -0.01  # a run that ends though some curve gains this much has not
 
 def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     """Frank-Wolfe with many curves per linear step, all weights solved again, and Newton sliding."""
+    problem = folded(problem)
     dear = nodes_of_a_search(problem) > _DEAR
     stages = [_OPENING] * (dear and not len(start) and not run.effort) + _stages(problem, run.effort)
     slider, search = Slider(run.check), Search(run.rng, run.check, dear)

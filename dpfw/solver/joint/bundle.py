@@ -75,7 +75,7 @@ class Landscape:
         penalty, intervals = problem.penalty, problem.intervals
         assert isinstance(penalty, Transport)
         self.problem, self.penalty, self.barrier = problem, penalty, barrier
-        self.rough, self.room = rough and problem.data[0].size >= _MANY_SAMPLES, dict[int, np.ndarray]()
+        self.rough, self.room = rough and problem.data[0].size >= _MANY_SAMPLES, dict[str, np.ndarray]()
         self.alpha, self.beta = penalty.alpha, penalty.beta
         self.balanced = penalty.balanced
         self.lower, self.upper = problem.operator._box

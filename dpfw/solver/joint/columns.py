@@ -2,8 +2,13 @@
 
 import numpy as np
 
-from dpfw.core.lanes import LANES
+from dpfw.core.lanes import LANES, aligned
 from dpfw.solver.joint.bundle import Bundle, Landscape
+
+MANY_CURVES = 64  # from which their Gram matrix is most of the cost, and a rough one will do
+_SAMPLED = 24  # entries for each of many curves. A step then gains all but about one part in so many
+_RUN = 8
+_BATCH = 2048  # entries that are summed in single precision
 
 
 class Columns:
@@ -38,7 +43,8 @@ class RoughColumns:
 
     def __init__(self, landscape: Landscape, bundle: Bundle) -> None:
         self._data, self._masses = landscape.problem.data, bundle.masses
-        self._rows = single_jets(landscape, bundle.positions, 1)[..., : real_samples(self._data)]
+        self._padded = single_jets(landscape, bundle.positions, 1, "weights")
+        self._rows = self._padded[..., : real_samples(self._data)]
 
     def prediction(self, weights: np.ndarray) -> np.ndarray:
         masses = self._masses * weights
@@ -55,11 +61,24 @@ class RoughColumns:
 
     def gram(self, stiffness: np.ndarray | float) -> np.ndarray:
         roots, scale = stiffness_roots(stiffness, self._data)
-        gram = np.zeros((self._masses.shape[1],) * 2)
-        for frame, (rows, masses) in enumerate(zip(self._rows, self._masses, strict=True)):
-            rows = rows if roots is None else rows * roots[frame]
-            gram += (rows @ rows.T) * np.outer(masses, masses)
-        return scale * gram
+        frames, curves, entries = self._padded.shape
+        runs = entries // _RUN  # of entries, which are sampled together since that is far faster to copy
+        count = min(-(-_SAMPLED * curves // (frames * _RUN)), runs) if curves > MANY_CURVES else runs
+        factors = np.zeros((frames, entries), np.float32)
+        factors[:, : self._rows.shape[2]] = 1 if roots is None else roots[:, 0]
+        peaks = np.abs(self._masses).max(axis=0) + 1e-300
+        gram, rng = np.zeros((curves, curves)), np.random.default_rng(0)
+        masses, batch = (self._masses / peaks).astype(np.float32), max(_BATCH // (count * _RUN), 1)
+        for start in range(0, frames, batch):
+            stacked = np.empty((curves, min(batch, frames - start), count, _RUN), np.float32)
+            for frame, part in enumerate(stacked.swapaxes(0, 1), start):
+                chosen = np.sort(rng.choice(runs, count, replace=False))
+                rows = self._padded[frame].reshape(curves, runs, _RUN).take(chosen, axis=1)
+                rows *= factors[frame].reshape(runs, _RUN)[chosen]
+                np.multiply(rows, masses[frame, :, None, None], out=part)
+            stacked = stacked.reshape(curves, -1)
+            gram += stacked @ stacked.T
+        return scale * runs / count * gram * np.outer(peaks, peaks)
 
 
 def real_samples(data: np.ndarray) -> int:
@@ -67,17 +86,17 @@ def real_samples(data: np.ndarray) -> int:
     return data[0].size * (1 + np.iscomplexobj(data))
 
 
-def single_jets(landscape: Landscape, positions: np.ndarray, parts: int) -> np.ndarray:
+def single_jets(landscape: Landscape, positions: np.ndarray, parts: int, room: str) -> np.ndarray:
     """Return float32 (time, curve · part, real sample), padded with zeros: φ, and if `parts` > 1 ∂φ/∂x.
 
-    The next call for as many parts overwrites it.
+    The next call for the same `room` overwrites it.
     """
     problem, samples = landscape.problem, real_samples(landscape.problem.data)
     shape = (problem.frames, positions.shape[1] * parts, -(-samples // LANES) * LANES)
     size = int(np.prod(shape))
-    if len(landscape.room.get(parts, ())) < size:  # fresh memory costs more than filling it
-        landscape.room[parts] = np.empty(size * 3 // 2, np.float32)
-    jets = landscape.room[parts][:size].reshape(shape)
+    if len(landscape.room.get(room, ())) < size:  # fresh memory costs more than filling it
+        landscape.room[room] = aligned((size * 3 // 2,))
+    jets = landscape.room[room][:size].reshape(shape)
     jets[..., samples:] = 0
     problem.operator._fill_jets(positions, jets, np.iscomplexobj(problem.data))
     return jets

@@ -7,7 +7,7 @@ Each curve has a symmetric band matrix, stored as band[i, k, curve] = H[i + k, i
 import numpy as np
 
 from dpfw.core.jit import Count, bare_kernel, fixed, inner_kernel
-from dpfw.core.lanes import LANES, fma, load, spread, store, total
+from dpfw.solver.joint.coupling import couple_rows, couple_waves
 
 _MOST_PRODUCTS = 40
 _LITTLE_GAIN = 0.15  # conjugate gradients end on a gain of this share of their mean so far
@@ -86,55 +86,26 @@ def solve(factors: np.ndarray, vector: np.ndarray) -> None:
     _solve(factors, vector)
 
 
-@bare_kernel
-def add_overlaps(jets: np.ndarray, scale: np.ndarray, band: np.ndarray) -> None:
-    """Add each point's own part of J Jᵀ, where J is float32 jets (time, curve · p, ...) times `scale`."""
-    frames, rows, samples = jets.shape
-    curves = band.shape[2]
-    p = rows // curves
-    for frame in range(frames):
-        for i in range(curves):
-            at = (frame * rows + i * p) * samples
-            for a in range(p):
-                for b in range(a, p):
-                    sums = spread(0)
-                    for k in range(at, at + samples, LANES):
-                        sums = fma(load(jets, k + a * samples), load(jets, k + b * samples), sums)
-                    band[frame * p + a, b - a, i] += (
-                        total(sums) * scale[frame * p + a, i] * scale[frame * p + b, i]
-                    )
-
-
 @inner_kernel
 def multiply(
     band: np.ndarray,
     drag: np.ndarray,
-    jets: np.ndarray,
+    rows: np.ndarray,
+    waves: np.ndarray | None,
+    slopes: np.ndarray,
     scale: np.ndarray,
     echo: np.ndarray,
+    sources: np.ndarray,
     vector: np.ndarray,
     out: np.ndarray,
     diagonals: Count,
 ) -> None:
-    """Set out = (H + diag(drag) + J Jᵀ) vector. `echo` is room for one row of `jets`."""
+    """Set out = (H + diag(drag) + J Jᵀ) vector, with J as `coupling` takes it."""
     size, width, curves = len(band), len(diagonals), band.shape[2]
-    (frames, rows, samples), p = jets.shape, width // 2
-    for frame in range(frames):
-        for k in range(0, samples, LANES):
-            store(echo, k, spread(0))
-        for i in range(curves):
-            for k in range(0, samples, LANES):
-                sums = load(echo, k)
-                for a in range(p):
-                    source = scale[frame * p + a, i] * vector[frame * p + a, i]
-                    sums = fma(source, load(jets, (frame * rows + i * p + a) * samples + k), sums)
-                store(echo, k, sums)
-        for i in range(curves):
-            for a in range(p):
-                sums, at = spread(0), (frame * rows + i * p + a) * samples
-                for k in range(0, samples, LANES):
-                    sums = fma(load(jets, at + k), load(echo, k), sums)
-                out[frame * p + a, i] = scale[frame * p + a, i] * total(sums)
+    if waves is None:
+        couple_rows(rows, scale, echo, vector, out, width // 2)
+    else:
+        couple_waves(rows, waves, slopes, scale, echo, sources, vector, out, width // 2)
     for i in range(size):
         for c in range(np.uint64(curves)):
             out[i, c] += (band[i, 0, c] + drag[i, c]) * vector[i, c]
@@ -168,12 +139,15 @@ def _precondition(
 def conjugate_gradients(
     band: np.ndarray,
     drag: np.ndarray,
-    jets: np.ndarray,
+    rows: np.ndarray,
+    waves: np.ndarray | None,
+    slopes: np.ndarray,
     scale: np.ndarray,
+    echo: np.ndarray,
+    sources: np.ndarray,
     factors: np.ndarray,
     inverse: np.ndarray,
     roots: np.ndarray,
-    echo: np.ndarray,
     sums: np.ndarray,
     vectors: np.ndarray,
     diagonals: Count,
@@ -197,7 +171,7 @@ def conjugate_gradients(
             break
         for i in range(size):
             direction[i] = spare[i] + agreement / previous * direction[i]
-        multiply(band, drag, jets, scale, echo, vectors[2], vectors[3], diagonals)
+        multiply(band, drag, rows, waves, slopes, scale, echo, sources, vectors[2], vectors[3], diagonals)
         for i in range(size):
             bend += direction[i] * spare[i]
         if bend <= 0:

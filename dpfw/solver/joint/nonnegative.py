@@ -6,7 +6,7 @@ takes the Gram matrix that the solver has anyway.
 
 import numpy as np
 
-from dpfw.core.jit import bare_kernel
+from dpfw.core.jit import bare_kernel, inner_kernel
 
 _RIDGE = 1e-11  # duplicate curves make the Gram matrix singular
 
@@ -21,11 +21,34 @@ def nonnegative_step(
     diagonal = np.maximum(hessian.diagonal() * (1 + ridge), np.maximum(gradient, 0) ** 2 / (1e4 * energy))
     model = hessian.copy()
     model.flat[:: count + 1] = diagonal + 1e-300
-    factor, spare = np.empty((count, count)), np.empty((2, count))
-    _descend(
-        model, gradient.copy(), weights, 1e-26 * energy, np.empty(count, np.int64), factor, spare[0], spare[1]
-    )
+    factor, spare = np.empty((count, count)), np.empty((3, count))
+    _descend(model, gradient.copy(), weights, 1e-26 * energy, np.empty(count, np.int64), factor, *spare)
     return weights
+
+
+@inner_kernel
+def _remove(
+    gone: int,
+    size: int,
+    free: np.ndarray,
+    factor: np.ndarray,
+    pivots: np.ndarray,
+    cosines: np.ndarray,
+    sines: np.ndarray,
+) -> None:
+    """Take one row and column out of Cholesky's factor, by Givens' rotations. `size` are left."""
+    for row in range(gone, size):
+        free[row], spill = free[row + 1], factor[row + 1, gone]
+        for k in range(np.uint64(gone)):
+            factor[row, k] = factor[row + 1, k]
+        for k in range(gone, row):
+            entry = factor[row + 1, k + 1]
+            factor[row, k], spill = (
+                cosines[k] * entry + sines[k] * spill,
+                cosines[k] * spill - sines[k] * entry,
+            )
+        pivots[row] = np.sqrt(pivots[row + 1] ** 2 + spill**2)
+        cosines[row], sines[row] = pivots[row + 1] / pivots[row], spill / pivots[row]
 
 
 @bare_kernel
@@ -38,6 +61,7 @@ def _descend(
     factor: np.ndarray,
     pivots: np.ndarray,
     move: np.ndarray,
+    sines: np.ndarray,
 ) -> None:
     """Update the weights and their gradient. The other arrays are room for the free set's factors."""
     count, size, factored = len(weights), 0, 0
@@ -71,11 +95,10 @@ def _descend(
             weights[i] = 0.0 if row == blocked else max(weights[i] + change, 1e-300)
             for k in range(np.uint64(count)):
                 gradient[k] += change * hessian[i, k]
-        factored = blocked
+        factored = size
         if blocked < size:
-            size -= 1
-            for row in range(blocked, size):
-                free[row] = free[row + 1]
+            factored = size = size - 1
+            _remove(blocked, size, free, factor, pivots, move, sines)
             if share == 0:  # only rounding turns back a curve that has just come in
                 return
             continue

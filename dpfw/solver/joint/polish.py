@@ -8,6 +8,7 @@ from dpfw.core.jit import kernel
 from dpfw.solver.joint import linear
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
 
+_SETTLED = 24  # curves that have come to rest, from which it pays to leave them out
 _FAINTEST = 1e-12  # of r, relative to a unit curve: keeps dark frames out of underflow
 
 
@@ -24,7 +25,7 @@ def polish(
     Returns the curves, with their best mass profiles scaled to α ∫h dt = 1, and (curve,) their
     linearised energies. At that scale an energy of −0.01 is a gain of 1 % of the price of mass.
     """
-    count = len(signs)
+    count, every_sign = len(signs), signs
 
     def survey(points: np.ndarray, roots: np.ndarray) -> list[np.ndarray]:
         eta, slope, bend = landscape.field(dual, points)
@@ -38,7 +39,8 @@ def polish(
         return [energy[None], points, roots, eta, slope, bend, psi, pull, spring]
 
     best = survey(positions, np.full(positions.shape[:2], landscape.rent.sum() ** -0.5))
-    damping = np.full(count, 0.05)
+    damping, moving = np.full(count, 0.05), np.arange(count)
+    found = [each.copy() for each in best[:3]]
     for _ in range(steps):
         check()
         energy, points, roots = best[:3]
@@ -50,10 +52,16 @@ def polish(
         for old, new in zip(best, trial, strict=True) if len(worse) else ():
             new[:, worse] = old[:, worse]
         best = trial
+        for whole, part in zip(found, best, strict=False):
+            whole[:, moving] = part
         damping *= np.where(gain >= 0, 0.25, 8)
-        if np.abs(gain).max() < max(1e-7, -0.01 * best[0].min()):
+        left = np.flatnonzero(~(np.abs(gain) < max(1e-7, -0.01 * found[0].min())))
+        if not len(left):
             break
-    return Bundle(best[1], best[2], signs), best[0][0]
+        if len(moving) - len(left) >= _SETTLED:
+            best = [each.take(left, axis=1) for each in best]
+            damping, moving, signs = damping[left], moving[left], signs[left]
+    return Bundle(found[1], found[2], every_sign), found[0][0]
 
 
 def _newton_step(

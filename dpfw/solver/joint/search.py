@@ -12,6 +12,7 @@ from dpfw.solver.joint.weights import Fit
 
 _NEGATIVE = -1e-7  # of the price of mass
 _DEAR_PATHS, _MOST_SPLICES = 120, 300
+_MOST_SPLICED = 100  # curves that are compared with all others
 _SAME = 0.02  # candidates that are this close would slide to the same place
 
 
@@ -87,11 +88,14 @@ def _splices(
     rounding hides them.
     """
     x, lit = bundle.positions, bundle.roots > 0.01 * bundle.roots.max(axis=0)
+    some = np.arange(len(bundle))
+    if len(bundle) > _MOST_SPLICED:
+        some = rng.permutation(some)[:_MOST_SPLICED]
     squares = np.einsum("tia,tia->ti", x, x)
-    apart = squares[:, :, None] + squares[:, None] - 2 * x @ x.swapaxes(1, 2)
+    apart = squares[:, some, None] + squares[:, None] - 2 * x[:, some] @ x.swapaxes(1, 2)
     passing = (apart[1:-1] < np.minimum(apart[2:], landscape.feature_size**2)) & (apart[1:-1] <= apart[:-2])
-    passing &= lit[1:-1, :, None] & lit[1:-1, None]
-    passing &= (bundle.signs[:, None] == bundle.signs) & ~np.eye(len(bundle), dtype=bool)
+    passing &= lit[1:-1, some, None] & lit[1:-1, None]
+    passing &= (bundle.signs[some, None] == bundle.signs) & (some[:, None] != np.arange(len(bundle)))
     frame, first, second = np.unravel_index(rng.permutation(np.flatnonzero(passing))[:most], passing.shape)
     early = np.arange(len(x))[:, None, None] <= frame[:, None] + 1
-    return np.where(early, x[:, first], x[:, second]), bundle.signs[first]
+    return np.where(early, x[:, some[first]], x[:, second]), bundle.signs[second]

@@ -10,10 +10,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dpfw.core.jit import fixed
-from dpfw.solver.joint import linear
+from dpfw.core.lanes import LANES, aligned
+from dpfw.solver.joint import coupling, linear
 from dpfw.solver.joint.bundle import PINNED, Bundle, Landscape
-from dpfw.solver.joint.columns import single_jets, stiffness_roots
+from dpfw.solver.joint.columns import real_samples, single_jets, stiffness_roots
 from dpfw.solver.joint.weights import Fit, reweight
+
+_Coupling = tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class NewtonSystem:
@@ -26,21 +29,36 @@ class NewtonSystem:
         field = landscape.field(problem.dual(fit.prediction), bundle.positions)
         motion = landscape.motion(bundle.positions)
         self.gradient, self.band = landscape.linearised(bundle, field, motion, parts, exact)
-        self.jets = single_jets(landscape, bundle.positions, parts)
         roots, stiffness = stiffness_roots(problem.stiffness(fit.prediction), problem.data)
-        if roots is not None:
-            self.jets[..., : roots.shape[2]] *= roots
         scale, metric = np.empty(self.shape), np.empty(self.shape)
         lever = np.sqrt(stiffness) * bundle.signs * bundle.roots
         scale[:, 0], scale[:, 1:] = 2 * lever, (lever * bundle.roots)[:, None]
         metric[:, 0], metric[:, 1:] = landscape.rent[:, None], landscape.inertia(bundle)[:, None]
         self.scale, self.metric = scale.reshape(-1, curves), metric.reshape(-1, curves)
         self.own = self.band.copy()
-        linear.add_overlaps(self.jets, self.scale, self.own)
+        self.coupling = self._coupled(roots)
         # Constant masses change only through the weights.
         pinned = np.full(self.shape, landscape.balanced)
         pinned[:, 1:] = landscape.pressed(bundle, self.gradient.reshape(self.shape)[:, 1:])
         self.own[:, 0] += (PINNED * pinned * metric).reshape(-1, curves)
+
+    def _coupled(self, roots: np.ndarray | None) -> _Coupling:
+        """Add each point's own part of J Jᵀ to `own`, and return J as `linear.multiply` takes it."""
+        landscape, positions, (frames, parts, curves) = self.landscape, self.fit.bundle.positions, self.shape
+        planes = landscape.problem.operator._plane_waves(positions)
+        rows = single_jets(landscape, positions, 1 if planes else parts, "sliding")
+        entries, waves, slopes = real_samples(landscape.problem.data), None, positions
+        if planes:
+            waves, slopes = np.zeros((frames, 4, rows.shape[2]), np.float32), planes[1]
+            waves[:, :3], waves[:, 3:, :entries] = 2 * np.pi * planes[0], 1 if roots is None else roots**2
+            coupling.add_own_waves(rows, waves, slopes, self.scale, self.own)
+        else:
+            if roots is not None:
+                rows[..., :entries] *= roots
+            coupling.add_own_rows(rows, self.scale, self.own)
+        # The padding keeps the echo's rows from falling on the same lines of the cache.
+        echo, sources = aligned((4, rows.shape[2] + LANES)), np.zeros((4, curves + 3), np.float32)
+        return rows, waves, slopes, self.scale, echo, sources
 
     def step(self, damping: float) -> np.ndarray | None:
         """Return about the damped Newton move, or None if this damping leaves H indefinite."""
@@ -56,9 +74,8 @@ class NewtonSystem:
         vectors = np.zeros((4, *self.gradient.shape))
         vectors[0] = -self.gradient
         solved = linear.conjugate_gradients(
-            self.band, dampings * self.metric, self.jets, self.scale,
-            factors, inverse, roots,
-            np.empty_like(self.jets[0, 0]), np.empty(curves), vectors, fixed(self.band.shape[1]),
+            self.band, dampings * self.metric, *self.coupling,
+            factors, inverse, roots, np.empty(curves), vectors, fixed(self.band.shape[1]),
         )  # fmt: skip
         return vectors[1] if solved else None
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from dpfw.model.fidelities import Quadratic
 from dpfw.solver.joint.bundle import Bundle, Landscape
-from dpfw.solver.joint.columns import Columns, RoughColumns
+from dpfw.solver.joint.columns import MANY_CURVES, Columns, RoughColumns
 from dpfw.solver.joint.nonnegative import nonnegative_step
 
-_MANY = 64  # curves, from which their Gram matrix is most of the cost
 _SAME = 0.01  # in feature sizes
 
 
@@ -47,7 +46,7 @@ def reweight(
     prediction, energy = at(weights)
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
         gradient = columns.overlaps(problem.dual(prediction)) + prices
-        stale = landscape.rough and count > _MANY
+        stale = landscape.rough and count > MANY_CURVES
         gram = nearby if nearby is not None and stale else columns.gram(problem.stiffness(prediction))
         proposal = nonnegative_step(gram, gradient, weights, energy, columns.ridge)
         for _ in range(20):

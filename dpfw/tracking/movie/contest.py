@@ -11,6 +11,7 @@ import numpy as np
 from dpfw.core.jit import bare_kernel, strict_kernel
 from dpfw.core.lanes import (
     SPOT_LANES,
+    aligned,
     fma,
     greater,
     load_spot,
@@ -39,12 +40,8 @@ _AT_X, _AT_Y, _AT_Z, _TARGET, _WEIGHT, _MODEL, _JACOBIAN = range(7)
 def scratch(pixels: int) -> tuple[np.ndarray, ...]:
     """Return the arrays that `contest` works in, for patches of up to so many pixels."""
     size = 8 * GROUP
-    shape = (_JACOBIAN + size + 3, (pixels // _PAD + 1) * _PAD + 16)
-    # Rows begin on cache lines, or every vector would straddle two.
-    memory = np.zeros(math.prod(shape) + 16, np.float32)
-    patch = memory[-memory.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
     return (
-        patch,
+        aligned((_JACOBIAN + size + 3, (pixels // _PAD + 1) * _PAD + 16)),
         np.zeros((size + 4, size + 4)),
         np.zeros((3, GROUP, 8)),
         np.zeros((2, GROUP + 1), np.int64),
