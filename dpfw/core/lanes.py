@@ -226,6 +226,14 @@ def _across(name: str) -> Any:
     return intrinsic(lambda _, values: (values.dtype(values), emit))
 
 
+@intrinsic
+def nearest(_: Any, values: Any) -> Any:
+    """Return each lane's nearest whole number."""
+    return values(values), lambda context, builder, signature, arguments: _call(
+        builder, "rint", arguments[0].type, *arguments
+    )
+
+
 plus = _lanewise(lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
 minus = _lanewise(lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
 times = _lanewise(lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))

@@ -1,43 +1,46 @@
 """Windowed plane waves and their derivatives at scattered points.
 
 `waves` is (time or 1, axis, sample) in cycles per unit length; `positions` is (time, point, axis).
-Indices in the inner loops are unsigned, because numba's test
-for negative ones would stop the loops vectorising.
 """
 
 from math import factorial
+from typing import Any
 
 import numpy as np
 
 from dpfw.core.jit import inner_kernel, vector_kernel
+from dpfw.core.lanes import TILE, fma, load_tile, minus, nearest, plus, store, times
 
-_CACHED = 1024  # phasors that are computed at a time
 # Taylor coefficients of sin(πt)/t and cos(πt) in t²: exact to rounding for |t| ≤ 1/2.
 _SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(11))
 _COSINE = tuple((-1) ** n * np.pi ** (2 * n) / factorial(2 * n) for n in range(11))
 
 
 @inner_kernel
-def _series(c: tuple[float, ...], s: float) -> float:
-    """Return Σ c_n s^n. Written out, since a loop over a tuple stops the caller vectorising."""
-    tail = c[6] + s * (c[7] + s * (c[8] + s * (c[9] + s * c[10])))
-    return c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * (c[5] + s * tail)))))
+def _series(c: tuple[float, ...], s: Any) -> Any:
+    """Return Σ c_n s^n."""
+    tail = fma(fma(fma(fma(fma(s, c[10], c[9]), s, c[8]), s, c[7]), s, c[6]), s, c[5])
+    return fma(fma(fma(fma(fma(tail, s, c[4]), s, c[3]), s, c[2]), s, c[1]), s, c[0])
 
 
 @inner_kernel
-def _phasors(waves: np.ndarray, points: np.ndarray, real: np.ndarray, imaginary: np.ndarray) -> None:
-    """Set (point · sample) exp(−2πi f·x) for one frame. libm's sine would not run on vectors."""
-    dim, samples = waves.shape
-    second, third = min(1, dim - 1), dim - 1
-    for point in range(len(points)):
-        x, y, z = points[point, 0], points[point, second] * (dim > 1), points[point, third] * (dim > 2)
-        at = np.uint64(point * samples)
-        for k in range(np.uint64(samples)):
-            real[at + k] = waves[0, k] * x + waves[second, k] * y + waves[third, k] * z
-    for i in range(len(points) * samples):
-        turn = real[i] - np.floor(real[i] + 0.5)
-        sine, cosine = turn * _series(_SINE, turn * turn), _series(_COSINE, turn * turn)
-        real[i], imaginary[i] = 1 - 2 * sine * sine, -2 * sine * cosine
+def _phasor(turn: Any) -> tuple[Any, Any]:
+    """Return the real and imaginary parts of exp(−2πi turn). libm's sine would not run on vectors."""
+    turn = minus(turn, nearest(turn))
+    square = times(turn, turn)
+    sine = times(turn, _series(_SINE, square))
+    return fma(times(sine, sine), -2, 1), times(times(sine, _series(_COSINE, square)), -2)
+
+
+@inner_kernel
+def _lanes_of(points: np.ndarray, first: int, room: np.ndarray) -> tuple[Any, Any, Any]:
+    """Return x, y and z of the points from `first` on, with 0 for a missing axis."""
+    for axis in range(3):
+        for lane in range(TILE):
+            room[axis, lane] = (
+                points[min(first + lane, len(points) - 1), axis] if axis < points.shape[1] else 0.0
+            )
+    return load_tile(room, 0), load_tile(room, TILE), load_tile(room, 2 * TILE)
 
 
 @inner_kernel
@@ -84,21 +87,27 @@ def jets(waves: np.ndarray, window: float, positions: np.ndarray, out: np.ndarra
     """Set out (time, point, 1 or 1 + axis, sample) to φ and then ∂φ/∂x."""
     frames, points, dim = positions.shape
     samples = waves.shape[2]
-    block = max(_CACHED // samples, 1)
-    real, imaginary = np.empty(block * samples), np.empty(block * samples)
-    slope, bend = np.empty(dim), np.empty(dim)
+    f, line = np.zeros((3, samples + TILE)), np.empty((2, samples + TILE))
+    slope, bend, pitch = np.empty(dim), np.empty(dim), samples + TILE
     for frame in range(frames):
-        f, here = waves[min(frame, len(waves) - 1)], positions[frame]
-        for point in range(points):
-            if point % block == 0:
-                _phasors(f, here[point : point + block], real, imaginary)
-            taper, at = taper_at(here, point, window, slope, bend), np.uint64(point % block * samples)
+        here = positions[frame]
+        for axis in range(dim if frame < len(waves) else 0):
             for k in range(np.uint64(samples)):
-                out[frame, point, 0, k] = complex(taper * real[at + k], taper * imaginary[at + k])
+                f[axis, k] = waves[frame, axis, k]
+        for point in range(points):
+            x, y, z = here[point, 0], here[point, min(1, dim - 1)], here[point, dim - 1]
+            taper = taper_at(here, point, window, slope, bend)
+            for k in range(0, samples, TILE):
+                turn = fma(load_tile(f, pitch + k), y, times(load_tile(f, 2 * pitch + k), z))
+                real, imaginary = _phasor(fma(load_tile(f, k), x, turn))
+                store(line, k, times(real, taper))
+                store(line, pitch + k, times(imaginary, taper))
+            for k in range(np.uint64(samples)):
+                out[frame, point, 0, k] = complex(line[0, k], line[1, k])
             for axis in range(out.shape[2] - 1):
-                rise = taper * slope[axis]
+                rise = slope[axis]
                 for k in range(np.uint64(samples)):
-                    omega, re, im = 2 * np.pi * taper * f[axis, k], real[at + k], imaginary[at + k]
+                    omega, re, im = 2 * np.pi * f[axis, k], line[0, k], line[1, k]
                     out[frame, point, 1 + axis, k] = complex(rise * re + omega * im, rise * im - omega * re)
 
 
@@ -113,21 +122,17 @@ def adjoint(
     gradient: np.ndarray,
     hessian: np.ndarray,
 ) -> None:
-    """Set η = Re Σ φ conj(dual), its gradient and its Hessian."""
+    """Set η = Re Σ φ conj(dual), its gradient and its Hessian. Lanes are points, so no sum runs across them."""
     frames, points, dim = positions.shape
-    samples, second, third = waves.shape[2], min(1, dim - 1), dim - 1
-    block = max(_CACHED // samples, 1)
-    real, imaginary = np.empty(block * samples), np.empty(block * samples)
+    room, second, third = np.zeros((11, TILE)), min(1, dim - 1), dim - 1
     slope, bend, first, curve = np.empty(dim), np.empty(dim), np.empty(3), np.empty((3, 3))
     for frame in range(frames):
         f, here = waves[min(frame, len(waves) - 1)], positions[frame]
-        for point in range(points):
-            if point % block == 0:
-                _phasors(f, here[point : point + block], real, imaginary)
-            taper, at = taper_at(here, point, window, slope, bend), np.uint64(point % block * samples)
+        for start in range(0, points, TILE):
+            at_x, at_y, at_z = _lanes_of(here, start, room)
             # One loop for any dimension: the sums of a missing axis go unused.
-            plain = x = y = z = xx = xy = yy = xz = yz = zz = 0.0
-            for k in range(np.uint64(samples)):
+            plain = x = y = z = xx = xy = yy = xz = yz = zz = load_tile(room, 10 * TILE)
+            for k in range(np.uint64(waves.shape[2])):
                 c, d, fx, fy, fz = (
                     dual_real[frame, k],
                     dual_imaginary[frame, k],
@@ -135,14 +140,28 @@ def adjoint(
                     f[second, k],
                     f[third, k],
                 )
-                re, im = real[at + k] * c + imaginary[at + k] * d, imaginary[at + k] * c - real[at + k] * d
-                plain, x, y, z = plain + re, x + fx * im, y + fy * im, z + fz * im
-                xx, xy, yy = xx + fx * re * fx, xy + fx * re * fy, yy + fy * re * fy
-                xz, yz, zz = xz + fx * re * fz, yz + fy * re * fz, zz + fz * re * fz
-            first[0], first[1], first[2] = 2 * np.pi * x, 2 * np.pi * y, 2 * np.pi * z
-            curve[0, 0], curve[1, 0], curve[1, 1] = xx, xy, yy
-            curve[2, 0], curve[2, 1], curve[2, 2] = xz, yz, zz
-            value[frame, point] = taper * plain
-            set_derivatives(
-                taper, slope, bend, plain, first, curve, gradient[frame, point], hessian[frame, point]
-            )
+                real, imaginary = _phasor(fma(at_x, fx, fma(at_y, fy, times(at_z, fz))))
+                re, im = fma(real, c, times(imaginary, d)), fma(imaginary, c, times(real, -d))
+                by_x, by_y = times(re, fx), times(re, fy)
+                plain, x, y, z = plus(plain, re), fma(im, fx, x), fma(im, fy, y), fma(im, fz, z)
+                xx, xy, yy = fma(by_x, fx, xx), fma(by_x, fy, xy), fma(by_y, fy, yy)
+                xz, yz, zz = fma(by_x, fz, xz), fma(by_y, fz, yz), fma(times(re, fz), fz, zz)
+            for row, sums in enumerate((x, y, z, xx, xy, yy, xz, yz, zz, plain)):
+                store(room, row * TILE, sums)
+            for point in range(start, min(start + TILE, points)):
+                lane, taper = point - start, taper_at(here, point, window, slope, bend)
+                for a in range(dim):
+                    first[a] = 2 * np.pi * room[a, lane]
+                    for b in range(a + 1):
+                        curve[a, b] = room[3 + a * (a + 1) // 2 + b, lane]
+                value[frame, point] = taper * room[9, lane]
+                set_derivatives(
+                    taper,
+                    slope,
+                    bend,
+                    room[9, lane],
+                    first,
+                    curve,
+                    gradient[frame, point],
+                    hessian[frame, point],
+                )
