@@ -122,7 +122,7 @@ def adjoint(
     gradient: np.ndarray,
     hessian: np.ndarray,
 ) -> None:
-    """Set η = Re Σ φ conj(dual), its gradient and its Hessian. Lanes are points, so no sum runs across them."""
+    """Set η = Re Σ φ conj(dual), its gradient and its Hessian. Each lane is a point, with its own sums."""
     frames, points, dim = positions.shape
     room, second, third = np.zeros((11, TILE)), min(1, dim - 1), dim - 1
     slope, bend, first, curve = np.empty(dim), np.empty(dim), np.empty(3), np.empty((3, 3))
