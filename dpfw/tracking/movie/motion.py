@@ -219,7 +219,7 @@ class Motion:
         learnt = replace(self, parameters=parameters, strides=strides, mixture=None)
         if not choose:
             return learnt
-        plain = max((learnt._diffusing(factor) for factor in (0.6, 0.8, 1, 1.2)), key=likelihood)
+        plain = max((learnt._diffusing(factor) for factor in (0.6, 0.8, 1, 1.2, 1.6, 2.4)), key=likelihood)
         if likelihood(parameters) - likelihood(plain) > _MODES_PRICE * np.log(len(rows) + 1):
             return learnt
         return replace(learnt, parameters=plain, mixture=parameters)

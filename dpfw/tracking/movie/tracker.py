@@ -65,7 +65,10 @@ def find_tracks(
         youth = max(1 - turn / (_ROUNDS - 2), 0)
         replace(population, price=population.price + _MARGIN * youth).link(spots)
         typical = np.quantile(spots.scores, 0.5, weights=spots.evidence.clip(0.1), method="inverted_cdf")
-        population = population.learnt(spots, passes=3 if turn < 2 else 1, choose=turn > 0)
+        population = population.learnt(
+            _teachers(spots, population), passes=3 if turn < 2 else 1, choose=turn > 0
+        )
+        population.traits.smear.mark(spots)
         if 0 < turn < _ROUNDS - 1:
             spots = blends.resolved(canvas, spots, population)
 
@@ -91,6 +94,12 @@ def find_tracks(
             spots = _with_new(canvas, spots, again, population.traits, population.price)
     spots, population = _whole_sources(canvas, spots, population)
     return measured_tracks(canvas, spots, population)
+
+
+def _teachers(spots: Spots, population: Population) -> Spots:
+    """Return the tracks to learn from. Scraps of noise may be more numerous, but have little evidence."""
+    worth = np.bincount(spots.track, spots.evidence)[spots.track]
+    return spots[worth > min(population.price, worth.max() / 2)]
 
 
 def _whole_sources(canvas: Canvas, spots: Spots, population: Population) -> tuple[Spots, Population]:
