@@ -79,14 +79,11 @@ class Fourier(Operator):
     def _forward(self, curves: Curves) -> np.ndarray:
         positions, masses = curves.held_positions().swapaxes(0, 1), curves.dense_masses().T[:, None]
         block = max(_CACHED // (len(curves) * self._waves.shape[2] + 1), 1)
-        return np.concatenate(
-            [
-                (masses[first : first + block] @ self._responses(positions[first : first + block], first))[
-                    :, 0
-                ]
-                for first in range(0, len(positions), block)
-            ]
-        )
+        parts = []
+        for first in range(0, len(positions), block):
+            frames = slice(first, first + block)
+            parts.append(masses[frames] @ self._responses(positions[frames], first))
+        return np.concatenate(parts)[:, 0]
 
     def _responses(self, positions: np.ndarray, first: int = 0) -> np.ndarray:
         return self._evaluate(self._of_frame(first, len(positions)), positions, 1)[:, :, 0]

@@ -12,8 +12,8 @@ from dpfw.core.jit import inner_kernel, vector_kernel
 from dpfw.core.lanes import TILE, fma, load_tile, minus, nearest, plus, store, times
 
 # Taylor coefficients of sin(πt)/t and cos(πt) in t²: exact to rounding for |t| ≤ 1/2.
-_SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(11))
-_COSINE = tuple((-1) ** n * np.pi ** (2 * n) / factorial(2 * n) for n in range(11))
+SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(11))
+COSINE = tuple((-1) ** n * np.pi ** (2 * n) / factorial(2 * n) for n in range(11))
 
 
 @inner_kernel
@@ -28,8 +28,8 @@ def _phasor(turn: Any) -> tuple[Any, Any]:
     """Return the real and imaginary parts of exp(−2πi turn). libm's sine would not run on vectors."""
     turn = minus(turn, nearest(turn))
     square = times(turn, turn)
-    sine = times(turn, _series(_SINE, square))
-    return fma(times(sine, sine), -2, 1), times(times(sine, _series(_COSINE, square)), -2)
+    sine = times(turn, _series(SINE, square))
+    return fma(times(sine, sine), -2, 1), times(times(sine, _series(COSINE, square)), -2)
 
 
 @inner_kernel

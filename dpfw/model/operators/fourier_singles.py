@@ -4,7 +4,6 @@
 whole vectors. The phase alone is in double precision, since it runs to hundreds of turns.
 """
 
-from math import factorial
 from typing import Any
 
 import numpy as np
@@ -23,11 +22,9 @@ from dpfw.core.lanes import (
     total,
     zipped,
 )
-from dpfw.model.operators.fourier_kernels import set_derivatives, taper_at
+from dpfw.model.operators.fourier_kernels import COSINE, SINE, set_derivatives, taper_at
 
-# Taylor coefficients of sin(πt)/t and cos(πt) in t², to 1e-7 for |t| ≤ 1/2.
-_SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(7))
-_COSINE = tuple((-1) ** n * np.pi ** (2 * n) / factorial(2 * n) for n in range(7))
+_SINE, _COSINE = SINE[:7], COSINE[:7]  # enough for 1e-7
 
 
 def padded_waves(waves: np.ndarray) -> np.ndarray:

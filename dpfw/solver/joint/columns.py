@@ -7,7 +7,7 @@ from dpfw.solver.joint.bundle import Bundle, Landscape
 
 MANY_CURVES = 64  # from which their Gram matrix is most of the cost, and a rough one will do
 _SAMPLED = 24  # entries for each of many curves. A step then gains all but about one part in so many
-_RUN = 8
+_RUN = 8  # entries that are sampled together, since that is far faster to copy
 _BATCH = 2048  # entries that are summed in single precision
 
 
@@ -62,7 +62,7 @@ class RoughColumns:
     def gram(self, stiffness: np.ndarray | float) -> np.ndarray:
         roots, scale = stiffness_roots(stiffness, self._data)
         frames, curves, entries = self._padded.shape
-        runs = entries // _RUN  # of entries, which are sampled together since that is far faster to copy
+        runs = entries // _RUN
         count = min(-(-_SAMPLED * curves // (frames * _RUN)), runs) if curves > MANY_CURVES else runs
         factors = np.zeros((frames, entries), np.float32)
         factors[:, : self._rows.shape[2]] = 1 if roots is None else roots[:, 0]

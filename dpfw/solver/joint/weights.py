@@ -44,10 +44,10 @@ def reweight(
         return prediction, problem.misfit(prediction) + float(prices @ weights)
 
     prediction, energy = at(weights)
+    reused = nearby if landscape.rough and count > MANY_CURVES else None
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
         gradient = columns.overlaps(problem.dual(prediction)) + prices
-        stale = landscape.rough and count > MANY_CURVES
-        gram = nearby if nearby is not None and stale else columns.gram(problem.stiffness(prediction))
+        gram = columns.gram(problem.stiffness(prediction)) if reused is None else reused
         proposal = nonnegative_step(gram, gradient, weights, energy, columns.ridge)
         for _ in range(20):
             trial_prediction, trial = at(proposal)
