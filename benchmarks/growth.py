@@ -11,7 +11,7 @@ PENALTIES = {
     "bb": {"kind": "bb", "alpha": 0.1, "beta": 0.1},
     "wfr": {"kind": "wfr", "alpha": 0.1, "beta": 0.1, "delta": 0.1},
 }
-SEEDS = 3
+SEEDS, ROUNDS = 3, 3
 
 
 def seconds(penalty: dict, seed: int, frames: int, samples: int, sources: int) -> float:
@@ -34,9 +34,12 @@ def main() -> None:
     print("|---" * (2 + len(USUAL)) + "|")
     for kind, penalty in PENALTIES.items():
         sizes = [USUAL] + [USUAL | {name: 10 * size} for name, size in USUAL.items()]
-        usual, *larger = (
-            np.median([seconds(penalty, seed, **size) for seed in range(SEEDS)]) for size in sizes
-        )
+        # The sizes take turns and the best round counts, so that a slow spell of the machine favours none.
+        rounds = [
+            [[seconds(penalty, seed, **size) for size in sizes] for seed in range(SEEDS)]
+            for _ in range(ROUNDS)
+        ]
+        usual, *larger = np.median(np.min(rounds, axis=0), axis=0)
         print(
             f"| `{kind}` | {usual:.2f} | " + " | ".join(f"{time / usual:.1f}" for time in larger) + " |",
             flush=True,

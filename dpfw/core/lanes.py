@@ -165,15 +165,21 @@ def zipped(_: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def fraction(_: Any, values: Any) -> Any:
-    """Return float64 lanes less their nearest whole numbers, as float32."""
+def mirrored(_: Any, values: Any) -> Any:
+    """Return the lanes in reverse order."""
+    picks = [*range(values.count)][::-1]
+    return values(values), lambda context, builder, signature, arguments: _shuffle(
+        builder, arguments[0], picks
+    )
+
+
+@intrinsic
+def narrowed(_: Any, values: Any) -> Any:
+    """Return float64 lanes as float32."""
     lanes = _Lanes(types.float32, values.count)
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rest = builder.fsub(arguments[0], _call(builder, "rint", arguments[0].type, *arguments))
-        return builder.fptrunc(rest, context.get_value_type(lanes))
-
-    return lanes(values), emit
+    return lanes(values), lambda context, builder, signature, arguments: builder.fptrunc(
+        *arguments, context.get_value_type(lanes)
+    )
 
 
 def _typed_lanewise(operation: Callable[..., Any], *operands: Any) -> Any:
@@ -206,6 +212,15 @@ def fma(_: Any, first: Any, second: Any, third: Any) -> Any:
 
 
 @intrinsic
+def if_less(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where first < second, and `otherwise` in the rest."""
+    return _typed_lanewise(
+        lambda builder, a, b, *either: builder.select(builder.fcmp_ordered("<", a, b), *either),
+        *(first, second, then, otherwise),
+    )
+
+
+@intrinsic
 def total(_: Any, values: Any) -> Any:
     """Return the sum of the lanes as a float64, added pairwise in a fixed order."""
 
@@ -217,6 +232,41 @@ def total(_: Any, values: Any) -> Any:
         return context.cast(builder, number, values.dtype, types.float64)
 
     return types.float64(values), emit
+
+
+@intrinsic
+def totals(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Return the sums of four vectors as four lanes, in far fewer steps than `total` takes for each."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def folded(one: Any, other: Any, run: int) -> Any:
+            """Return the sums of each vector's halves, interleaved in runs."""
+            count = one.type.count
+            low = [k // (2 * run) * run + k % run + k // run % 2 * count for k in range(count)]
+            picks = ir.VectorType(ir.IntType(32), count)
+            halves = (picks([k + shift for k in low]) for shift in (0, count // 2))
+            return builder.fadd(*(builder.shuffle_vector(one, other, half) for half in halves))
+
+        def halved(vector: Any, count: int) -> Any:
+            while (half := vector.type.count // 2) >= count:
+                vector = builder.fadd(*(_shuffle(builder, vector, [*range(k, k + half)]) for k in (0, half)))
+            return vector
+
+        a, b, c, d = (halved(each, TILE) for each in arguments)
+        return halved(folded(folded(a, b, 1), folded(c, d, 1), 2), 4)
+
+    return _Lanes(first.dtype, 4)(first, first, first, first), emit
+
+
+@intrinsic
+def turned(_: Any, values: Any) -> Any:
+    """Return −i times the complex numbers that pairs of lanes hold."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        swapped = _shuffle(builder, arguments[0], [k ^ 1 for k in range(values.count)])
+        return builder.fmul(swapped, swapped.type([1.0, -1.0] * (values.count // 2)))
+
+    return values(values), emit
 
 
 def _across(name: str) -> Any:

@@ -52,8 +52,8 @@ def test_each_cell_keeps_its_lowest_node(dim, monkeypatch):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
-@pytest.mark.parametrize("way", [fourier_grids.by_fft, fourier_grids.by_products])
-def test_both_ways_to_a_grid_give_the_plain_sum(dim, way):
+@pytest.mark.parametrize("way", [fourier_grids.by_fft, fourier_grids.by_bins, fourier_grids.by_products])
+def test_every_way_to_a_grid_gives_the_plain_sum(dim, way):
     problem, _ = scan(dim, 30, 50, 3)
     axes = [0.1 + np.arange(count) / 40 for count in (21, 16, 17)[:dim]]
     expected = np.array(

@@ -40,9 +40,7 @@ class Fourier(Operator):
         return self._waves if len(self._waves) == 1 else self._waves[frame : frame + count]
 
     def _evaluate(self, waves: np.ndarray, positions: np.ndarray, parts: int) -> np.ndarray:
-        jets = np.empty((*positions.shape[:2], parts, waves.shape[2]), np.complex128)
-        kernels.jets(waves, self.window, np.array(positions, np.float64, order="C"), jets)
-        return jets
+        return kernels.jets(waves, self.window, positions, parts)
 
     def response(self, frame: int, positions: np.ndarray) -> np.ndarray:
         return self._evaluate(self._of_frame(frame), positions[None], 1)[0, :, 0]

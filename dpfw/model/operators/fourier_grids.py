@@ -1,50 +1,57 @@
 """η of Fourier samples on an even grid, in single precision, without the window.
 
 `waves` is (time or 1, axis, sample), `dual` is (time, sample), and the result is (time, [z,] [y,] x).
+The ways to it differ in how many axes take the non-uniform FFT's shortcut: none, x alone, or all.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from dpfw.core.jit import bare_kernel
+from dpfw.core.lanes import SPOT_LANES, aligned
 from dpfw.model.operators import fourier_kernels
+from dpfw.model.operators.fourier_lines import sum_lines
 
-_ENTRIES = 2**18  # of the tables built at once, so that they stay in the cache
-_MANY_SAMPLES = {2: 1500, 3: 2500}  # from which the non-uniform FFT is the faster
+_MANY_SAMPLES = {1: 200, 2: 4000, 3: 2500}  # from which the non-uniform FFT is the fastest
 _ACCURACY = 1e-3  # of that, relative to all of η. Whatever is found on a grid is evaluated again exactly
+_WIDTH, _OVERSAMPLING = 5, 1.5  # of the spreading into bins, for about that accuracy
+_FEW_NODES = 2**13  # in a frame, for which the bins' shares cost more than they save
+_SPREADING = 24  # nodes along x whose sums cost as much as spreading a sample
 
 
 def eta_on_grid(waves: np.ndarray, dual: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
     eta = np.empty((len(dual), *(len(axis) for axis in axes[::-1])), np.float32)
-    waves = np.broadcast_to(waves, (len(dual), *waves.shape[1:]))
-    if dual.shape[1] >= _MANY_SAMPLES.get(len(axes), 200) and min(eta.shape[1:]) >= 16:
+    waves, samples = np.broadcast_to(waves, (len(dual), *waves.shape[1:])), dual.shape[1]
+    bins = np.abs(waves[:, 0]).max() / _bin_width(axes[0]) + _WIDTH
+    if samples >= _MANY_SAMPLES[len(axes)] and min(eta.shape[1:]) >= 16:
         by_fft(waves, dual, axes, eta)
-        return eta
-    block = max(1, _ENTRIES // ((eta[0].size // len(axes[0]) + len(axes[0])) * dual.shape[1]))
-    for start in range(0, len(dual), block):
-        part = slice(start, start + block)
-        by_products(waves[part], dual[part], axes, eta[part])
+    elif (samples - bins) * len(axes[0]) > _SPREADING * samples and eta[0].size > _FEW_NODES:
+        by_bins(waves, dual, axes, eta)
+    else:
+        by_products(waves, dual, axes, eta)
     return eta
 
 
 def by_products(waves: np.ndarray, dual: np.ndarray, axes: Sequence[np.ndarray], eta: np.ndarray) -> None:
-    """Multiply tables of waves. About the middle of x, cosines are even and sines odd: half the work."""
-    (frames, samples), x = dual.shape, axes[0]
-    middle = (x[0] + x[-1]) / 2
-    factors = [dual.conj() * _turned(waves[:, 0], middle), np.ones(dual.shape, complex)]
-    y, z = (
-        _table(waves[:, axis], axes[axis], factor)
-        if axis < len(axes)
-        else _table(waves[:, 0], x[:1] * 0, factor)
-        for axis, factor in enumerate(factors, 1)
-    )
-    across = _table(waves[:, 0], x[len(x) // 2 :] - middle, np.ones(dual.shape, complex)).swapaxes(2, 3)
-    flat, block = eta.reshape(frames, -1, len(x)), max(_ENTRIES // (frames * (2 * samples + len(x))), 128)
-    for start in range(0, flat.shape[1], block):
-        rows = np.empty((2, frames, min(block, flat.shape[1] - start), samples), np.float32)
-        _fill_rows(y, z, start, rows)
-        _unfold(rows @ across, start, flat)
+    """Sum a wave along x for every sample."""
+    own = np.broadcast_to(np.arange(dual.shape[1]), dual.shape)
+    _sum_terms(waves, dual, axes, waves[:, 0], own, np.ones((*dual.shape, 1)), 1.0, eta)
+
+
+def by_bins(waves: np.ndarray, dual: np.ndarray, axes: Sequence[np.ndarray], eta: np.ndarray) -> None:
+    """Spread the samples over fewer, evenly spaced waves along x, and divide out the resulting window."""
+    # The sum's real part is the same for a sample's mirror image, so bins are needed on one side only.
+    mirror = waves[:, 0] < 0
+    waves, dual = np.where(mirror[:, None], -waves, waves), np.where(mirror, dual.conj(), dual)
+    width = _bin_width(axes[0])
+    place = waves[:, 0] / width
+    first = np.ceil(place - _WIDTH / 2)
+    shares = _spread((first - place)[..., None] + np.arange(_WIDTH))
+    bins = width * np.arange(first.min(), first.max() + _WIDTH)
+    probes = (np.arange(4 * _WIDTH) + 0.5) / 8
+    window = np.cos(2 * np.pi * width * _offsets(axes[0])[:, None] * probes) @ _spread(probes) / 4
+    window = window.astype(np.float32)
+    _sum_terms(waves, dual, axes, np.tile(bins, (len(dual), 1)), first - first.min(), shares, window, eta)
 
 
 def by_fft(waves: np.ndarray, dual: np.ndarray, axes: Sequence[np.ndarray], eta: np.ndarray) -> None:
@@ -68,57 +75,57 @@ def by_fft(waves: np.ndarray, dual: np.ndarray, axes: Sequence[np.ndarray], eta:
             np.multiply(part, np.float32(scale), out=eta[frame + index])
 
 
-def _turned(waves: np.ndarray, place: float) -> np.ndarray:
-    """Return exp(−2πi f · place) for one axis's waves (time, sample)."""
-    phases = np.empty((len(waves), 1, 1, waves.shape[1]), np.complex128)
-    fourier_kernels.jets(waves[:, None].copy(), 0.0, np.full((len(waves), 1, 1), place), phases)
-    return phases[:, 0, 0]
+def _bin_width(x: np.ndarray) -> float:
+    return float(1 / (_OVERSAMPLING * len(x) * (x[1] - x[0])))
 
 
-def _table(waves: np.ndarray, coordinates: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Return the real and imaginary parts (2, time, node, sample) of one axis's waves, times a factor."""
-    table = np.empty((2, len(waves), len(coordinates), waves.shape[1]), np.float32)
-    first = factor * _turned(waves, coordinates[0])
-    turn = _turned(waves, coordinates[1] - coordinates[0]) if len(coordinates) > 1 else first
-    _fill_table(first.real.copy(), first.imag.copy(), turn.real.copy(), turn.imag.copy(), table)
-    return table
+def _spread(distances: np.ndarray) -> np.ndarray:
+    """Return the exponential of a semicircle (Barnett, Magland and af Klinteberg), at distances in bins."""
+    steepness = 0.97 * np.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
+    return np.exp(steepness * (np.sqrt(np.maximum(1 - (2 * distances / _WIDTH) ** 2, 0)) - 1))
 
 
-@bare_kernel
-def _fill_table(
-    real: np.ndarray, imaginary: np.ndarray, cosine: np.ndarray, sine: np.ndarray, table: np.ndarray
+def _offsets(x: np.ndarray) -> np.ndarray:
+    """Return how far beyond the middle the second half of x lies, and its last again up to whole vectors."""
+    return _in_vectors((x[1] - x[0]) * (np.arange(len(x) - len(x) // 2) + 0.5))
+
+
+def _in_vectors(coordinates: np.ndarray) -> np.ndarray:
+    return coordinates.take(np.arange(len(coordinates) + -len(coordinates) % SPOT_LANES), mode="clip")
+
+
+def _sum_terms(
+    waves: np.ndarray,
+    dual: np.ndarray,
+    axes: Sequence[np.ndarray],
+    terms: np.ndarray,
+    first: np.ndarray,
+    shares: np.ndarray,
+    window: np.ndarray | float,
+    eta: np.ndarray,
 ) -> None:
-    for frame in range(table.shape[1]):
-        for node in range(table.shape[2]):
-            for k in range(np.uint64(table.shape[3])):
-                a, b, c, s = real[frame, k], imaginary[frame, k], cosine[frame, k], sine[frame, k]
-                table[0, frame, node, k], table[1, frame, node, k] = a, b
-                real[frame, k], imaginary[frame, k] = a * c - b * s, a * s + b * c
+    """Set η from `terms` (time, term), the frequencies along x, of which the window (offset,) is taken out.
 
-
-@bare_kernel
-def _fill_rows(y: np.ndarray, z: np.ndarray, start: int, rows: np.ndarray) -> None:
-    """Set the products of two tables, for the flat rows (z, y) from `start` on."""
-    for frame in range(rows.shape[1]):
-        for row in range(rows.shape[2]):
-            i, j = divmod(start + row, y.shape[2])
-            a, b, c, d = y[0, frame, j], y[1, frame, j], z[0, frame, i], z[1, frame, i]
-            real, imaginary = rows[0, frame, row], rows[1, frame, row]
-            for k in range(np.uint64(len(a))):
-                real[k] = a[k] * c[k] - b[k] * d[k]
-            for k in range(np.uint64(len(a))):
-                imaginary[k] = a[k] * d[k] + b[k] * c[k]
-
-
-@bare_kernel
-def _unfold(sums: np.ndarray, start: int, eta: np.ndarray) -> None:
-    """Set eta's rows from `start` on, from their even parts and their odd parts' negatives."""
-    count = eta.shape[2]
-    right, left = np.uint64(count // 2), np.uint64((count - 1) // 2)
-    for frame in range(sums.shape[1]):
-        for row in range(sums.shape[2]):
-            even, odd, line = sums[0, frame, row], sums[1, frame, row], eta[frame, start + row]
-            for j in range(np.uint64(len(even))):
-                line[right + j] = even[j] - odd[j]
-            for j in range(np.uint64(len(even))):
-                line[left - j] = even[j] + odd[j]
+    Each sample has `shares` (time, sample, share) in the terms from its `first` (time, sample) on.
+    """
+    (frames, samples), (x, y, z) = dual.shape, (*axes, np.zeros(1), np.zeros(1))[:3]
+    middle = np.full((frames, 1, 1), x[len(x) // 2] - (x[1] - x[0]) / 2)
+    turned = fourier_kernels.jets(waves[:, :1].copy(), 0.0, middle, 1)
+    others = np.zeros((frames, 2, samples))
+    others[:, : len(axes) - 1] = waves[:, 1:]
+    offsets = _offsets(x)
+    along_x, amplitudes, along_y, along_z = (
+        aligned((*shape, 2 * SPOT_LANES))
+        for shape in (
+            (len(offsets) // SPOT_LANES, terms.shape[1]),
+            (terms.shape[1],),
+            (samples,),
+            (-(-len(z) // SPOT_LANES), samples),
+        )
+    )
+    sum_lines(
+        (turned[:, 0, 0] * dual.conj()).astype(np.complex64), np.array(terms, order="C"), others,
+        first.astype(np.int64, "C"), shares.astype(np.float32), np.ones_like(offsets, np.float32) / window,
+        offsets, _in_vectors(y), _in_vectors(z), along_x, amplitudes, along_y, along_z,
+        aligned((SPOT_LANES, 2 * len(offsets))), eta.reshape(frames, len(z), len(y), len(x)),
+    )  # fmt: skip

@@ -3,13 +3,13 @@
 `waves` is (time or 1, axis, sample) in cycles per unit length; `positions` is (time, point, axis).
 """
 
-from math import factorial
+from math import factorial, prod
 from typing import Any
 
 import numpy as np
 
 from dpfw.core.jit import inner_kernel, vector_kernel
-from dpfw.core.lanes import TILE, fma, load_tile, minus, nearest, plus, store, times
+from dpfw.core.lanes import TILE, fma, load_tile, minus, nearest, plus, store, times, zipped
 
 # Taylor coefficients of sin(πt)/t and cos(πt) in t²: exact to rounding for |t| ≤ 1/2.
 SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(11))
@@ -82,12 +82,19 @@ def set_derivatives(
             hessian[a, b] = hessian[b, a] = taper * total
 
 
+def jets(waves: np.ndarray, window: float, positions: np.ndarray, parts: int) -> np.ndarray:
+    """Return φ and then ∂φ/∂x, (time, point, part, sample). `parts` is 1 or 1 + axis."""
+    shape = (*positions.shape[:2], parts, waves.shape[2])
+    out = np.empty(prod(shape) + TILE, np.complex128)
+    _fill_jets(waves, window, np.array(positions, np.float64, order="C"), parts, out.view(np.float64))
+    return out[:-TILE].reshape(shape)
+
+
 @vector_kernel
-def jets(waves: np.ndarray, window: float, positions: np.ndarray, out: np.ndarray) -> None:
-    """Set out (time, point, 1 or 1 + axis, sample) to φ and then ∂φ/∂x."""
+def _fill_jets(waves: np.ndarray, window: float, positions: np.ndarray, parts: int, out: np.ndarray) -> None:
     frames, points, dim = positions.shape
     samples = waves.shape[2]
-    f, line = np.zeros((3, samples + TILE)), np.empty((2, samples + TILE))
+    f = np.zeros((3, samples + TILE))
     slope, bend, pitch = np.empty(dim), np.empty(dim), samples + TILE
     for frame in range(frames):
         here = positions[frame]
@@ -97,18 +104,19 @@ def jets(waves: np.ndarray, window: float, positions: np.ndarray, out: np.ndarra
         for point in range(points):
             x, y, z = here[point, 0], here[point, min(1, dim - 1)], here[point, dim - 1]
             taper = taper_at(here, point, window, slope, bend)
-            for k in range(0, samples, TILE):
+            # Backwards, since a row's last vector spills into the next row.
+            for k in range((samples - 1) // TILE * TILE, -1, -TILE):
                 turn = fma(load_tile(f, pitch + k), y, times(load_tile(f, 2 * pitch + k), z))
                 real, imaginary = _phasor(fma(load_tile(f, k), x, turn))
-                store(line, k, times(real, taper))
-                store(line, pitch + k, times(imaginary, taper))
-            for k in range(np.uint64(samples)):
-                out[frame, point, 0, k] = complex(line[0, k], line[1, k])
-            for axis in range(out.shape[2] - 1):
-                rise = slope[axis]
-                for k in range(np.uint64(samples)):
-                    omega, re, im = 2 * np.pi * f[axis, k], line[0, k], line[1, k]
-                    out[frame, point, 1 + axis, k] = complex(rise * re + omega * im, rise * im - omega * re)
+                wave, at = (
+                    times(zipped(real, imaginary), taper),
+                    (frame * points + point) * parts * samples + k,
+                )
+                store(out, 2 * at, wave)
+                for axis in range(parts - 1):
+                    omega = times(load_tile(f, axis * pitch + k), 2 * np.pi * taper)
+                    turned = zipped(times(omega, imaginary), times(times(omega, real), -1))
+                    store(out, 2 * (at + (1 + axis) * samples), fma(wave, slope[axis], turned))
 
 
 @vector_kernel

@@ -12,9 +12,10 @@ from dpfw.core.jit import inner_kernel, vector_kernel
 from dpfw.core.lanes import (
     SPOT_LANES,
     fma,
-    fraction,
     load_spot,
     minus,
+    narrowed,
+    nearest,
     plus,
     spot_zeros,
     store,
@@ -38,14 +39,20 @@ def _series(c: tuple[float, ...], s: Any) -> Any:
 
 
 @inner_kernel
+def phasor(turn: Any) -> tuple[Any, Any]:
+    """Return the real and imaginary parts of exp(−2πi turn), as float32 lanes from float64 ones."""
+    turn = narrowed(minus(turn, nearest(turn)))
+    square = times(turn, turn)
+    sine = times(turn, _series(_SINE, square))
+    return fma(times(sine, sine), -2, 1), times(times(sine, _series(_COSINE, square)), -2)
+
+
+@inner_kernel
 def _wave(waves: np.ndarray, k: int, x: float, y: float, z: float) -> tuple[Any, Any]:
     """Return one frame's samples from k on at a point: their real and imaginary parts."""
     pitch = waves.shape[1]
     turn = times(load_spot(waves, k), x)
-    turn = fraction(fma(load_spot(waves, pitch + k), y, fma(load_spot(waves, 2 * pitch + k), z, turn)))
-    square = times(turn, turn)
-    sine = times(turn, _series(_SINE, square))
-    return fma(times(sine, sine), -2, 1), times(times(sine, _series(_COSINE, square)), -2)
+    return phasor(fma(load_spot(waves, pitch + k), y, fma(load_spot(waves, 2 * pitch + k), z, turn)))
 
 
 @vector_kernel

@@ -105,11 +105,16 @@ class Landscape:
         kernels.motion(positions, self.delta, self.terms, psi, pull, spring, fixed(shape[2]))
         return psi, pull, spring
 
-    def prices(self, bundle: Bundle, psi: np.ndarray | None = None) -> np.ndarray:
-        """Return (curve,) penalties."""
+    def steps(self, bundle: Bundle, psi: np.ndarray | None = None) -> np.ndarray:
+        """Return (step, curve) the costs of moving and of changing mass."""
         r = bundle.roots
         psi = self.motion(bundle.positions)[0] if psi is None else psi
-        return self.rent @ r**2 + self.terms[1] @ (r[1:] - r[:-1]) ** 2 + (r[1:] * r[:-1] * psi).sum(axis=0)
+        moving = r[1:] * r[:-1] * psi
+        return moving if self.balanced else moving + self.terms[1, :, None] * (r[1:] - r[:-1]) ** 2
+
+    def prices(self, bundle: Bundle, psi: np.ndarray | None = None) -> np.ndarray:
+        """Return (curve,) penalties."""
+        return self.rent @ bundle.roots**2 + self.steps(bundle, psi).sum(axis=0)
 
     def twins(self, bundle: Bundle, tolerance: float) -> np.ndarray:
         """Return (curve,) the first curve that has the same sign, path and mass profile as each.
@@ -152,6 +157,8 @@ class Landscape:
     def pressed(self, bundle: Bundle, gradient: np.ndarray) -> np.ndarray:
         """Return where a gradient (time, axis, curve) holds a point against the domain's boundary."""
         x = bundle.positions.swapaxes(1, 2)
+        if x.min() > self.lower.max() and x.max() < self.upper.min():  # a quick answer, for a cube
+            return np.zeros(x.shape, bool)
         return np.where(gradient > 0, x <= self.lower[:, None], x >= self.upper[:, None])
 
     def shifted(self, positions: np.ndarray, move: np.ndarray) -> np.ndarray:

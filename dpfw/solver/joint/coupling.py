@@ -8,14 +8,13 @@ frequency, so there `rows` holds φ alone. Products are limited by memory, and t
 the gradient of the logarithm of the taper.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, inner_kernel
-from dpfw.core.lanes import LANES, fma, load, spread, store, total
+from dpfw.core.lanes import LANES, fma, load, spread, store, times, total, totals, turned
 
 _WEIGHT = 3
+_TOGETHER = 8
 
 
 @inner_kernel
@@ -54,41 +53,40 @@ def couple_waves(
     out: np.ndarray,
     p: int,
 ) -> None:
-    """Set out = J Jᵀ vector. `echo` is room for four rows, and `sources` is zeros (4, curve + 3)."""
+    """Set out = J Jᵀ vector. `echo` is room for four rows, and `sources` for (4, curve)."""
     (frames, curves, entries), pitch = rows.shape, echo.shape[1]
     for frame in range(frames):
         at, first, f = frame * p, frame * curves, waves[frame]
-        for i in range(curves):
+        for i in range(np.uint64(curves)):
             level = scale[at, i] * vector[at, i]
             for a in range(1, p):
                 push = scale[at + a, i] * vector[at + a, i]
                 sources[a, i], level = push, level + push * slopes[frame, i, a - 1]
             sources[0, i] = level
-        for k in range(0, p * pitch, LANES):
+        for k in range(0, 4 * pitch, LANES):
             store(echo, k, spread(0))
-        for i in range(0, curves, 4):  # four at a time, or the echo's own loads and stores would set the pace
+        # A few curves at a time, or the echo's own loads and stores would set the pace.
+        for start in range(0, curves, _TOGETHER):
             for k in range(0, entries, LANES):
-                one, two = load(rows, (first + i) * entries + k), _row(rows, first, i + 1, k)
-                three, four = _row(rows, first, i + 2, k), _row(rows, first, i + 3, k)
-                for a in range(p):
-                    sums = fma(sources[a, i], one, fma(sources[a, i + 1], two, load(echo, a * pitch + k)))
-                    store(
-                        echo, a * pitch + k, fma(sources[a, i + 2], three, fma(sources[a, i + 3], four, sums))
-                    )
-        for pair in range(np.uint64(entries // 2)):
-            even, odd = pair + pair, pair + pair + np.uint64(1)
-            real, imaginary = echo[0, even], echo[0, odd]
+                plain, x = load(echo, k), load(echo, pitch + k)
+                y, z = load(echo, 2 * pitch + k), load(echo, 3 * pitch + k)
+                for i in range(np.uint64(start), np.uint64(min(start + _TOGETHER, curves))):
+                    row = load(rows, (first + np.int64(i)) * entries + k)
+                    plain, x = fma(row, sources[0, i], plain), fma(row, sources[1, i], x)
+                    y = fma(row, sources[2, i], y) if p > 2 else y
+                    z = fma(row, sources[3, i], z) if p > 3 else z
+                store(echo, k, plain)
+                store(echo, pitch + k, x)
+                store(echo, 2 * pitch + k, y)
+                store(echo, 3 * pitch + k, z)
+        for k in range(0, entries, LANES):
+            sums = load(echo, k)
             for a in range(1, p):
-                real, imaginary = (
-                    real + f[a - 1, even] * echo[a, odd],
-                    imaginary - f[a - 1, odd] * echo[a, even],
-                )
-            echo[0, even], echo[0, odd] = real, imaginary = (
-                real * f[_WEIGHT, even],
-                imaginary * f[_WEIGHT, odd],
-            )
+                sums = fma(load(f, (a - 1) * entries + k), turned(load(echo, a * pitch + k)), sums)
+            sums = times(sums, load(f, _WEIGHT * entries + k))
+            store(echo, k, sums)
             for a in range(1, p):
-                echo[a, even], echo[a, odd] = -f[a - 1, even] * imaginary, f[a - 1, odd] * real
+                store(echo, a * pitch + k, times(load(f, (a - 1) * entries + k), times(turned(sums), -1)))
         for i in range(curves - 1, -1, -1):  # the last rows are still in the cache
             plain = x = y = z = spread(0)
             for k in range(0, entries, LANES):
@@ -96,17 +94,14 @@ def couple_waves(
                 plain, x = fma(row, load(echo, k), plain), fma(row, load(echo, pitch + k), x)
                 y = fma(row, load(echo, 2 * pitch + k), y) if p > 2 else y
                 z = fma(row, load(echo, 3 * pitch + k), z) if p > 3 else z
-            level = total(plain)
-            out[at, i] = scale[at, i] * level
+            store(sources, 4 * i, totals(plain, x, y, z))
+        overlaps = sources.reshape(curves, 4)
+        for i in range(np.uint64(curves)):
+            out[at, i] = scale[at, i] * overlaps[i, 0]
             for a in range(1, p):
-                turned = total(x if a == 1 else y if a == 2 else z)
-                out[at + a, i] = scale[at + a, i] * (turned + slopes[frame, i, a - 1] * level)
-
-
-@inner_kernel
-def _row(rows: np.ndarray, first: int, curve: int, k: int) -> Any:
-    """Return a vector of one curve's row. Past the last curve, whose sources are 0, any row will do."""
-    return load(rows, (first + min(curve, rows.shape[1] - 1)) * rows.shape[2] + k)
+                out[at + a, i] = scale[at + a, i] * (
+                    overlaps[i, a] + slopes[frame, i, a - 1] * overlaps[i, 0]
+                )
 
 
 @bare_kernel

@@ -8,11 +8,12 @@ import numpy as np
 from dpfw.solver.joint.bundle import Bundle, Landscape
 from dpfw.solver.joint.grid_paths import Fineness, grid_paths
 from dpfw.solver.joint.polish import polish
+from dpfw.solver.joint.splices import best_splices
 from dpfw.solver.joint.weights import Fit
 
 _NEGATIVE = -1e-7  # of the price of mass
-_DEAR_PATHS, _MOST_SPLICES = 120, 300
-_MOST_SPLICED = 100  # curves that are compared with all others
+_DEAR_PATHS, _DEAR_POLISHES, _MOST_SPLICES = 120, 8, 300
+_UNTOUCHED = -3.0  # so low a curve, in prices of mass, is a source that has not been taken up
 _SAME = 0.02  # candidates that are this close would slide to the same place
 
 
@@ -37,29 +38,30 @@ class Search:
     """Finds curves to insert, remembering how negative the last ones were."""
 
     def __init__(self, rng: np.random.Generator, check: Callable[[], None], dear: bool) -> None:
-        self.rng, self.check, self.shift = rng, check, -1.0
-        self.least_paths = _DEAR_PATHS * dear
+        self.rng, self.check, self.dear, self.shift = rng, check, dear, -1.0
 
     def negative_curves(self, landscape: Landscape, fit: Fit, effort: Effort) -> tuple[Bundle, float]:
         """Return distinct negative curves, and the lowest linearised energy per unit of α ∫h dt."""
         dual = landscape.problem.dual(fit.prediction)
-        shift = None if effort.opening else self.shift
+        # The lowest paths all follow the brightest source, and would take them up one at a time.
+        shift = None if effort.opening or self.shift < _UNTOUCHED else self.shift
         # With many curves there is as much more to find. Where a search is dear, it should bring more still.
         count = len(fit.bundle)
         paths, splices = (
-            max(effort.paths, count, self.least_paths),
+            max(effort.paths, count, _DEAR_PATHS * self.dear),
             max(effort.splices, min(3 * count, _MOST_SPLICES)),
         )
         positions, signs = grid_paths(landscape, dual, effort.fineness, shift, paths, self.rng, self.check)
         self.check()
         if len(fit.bundle) > 1:
-            spliced, spliced_signs = _splices(landscape, fit.bundle, splices, self.rng)
+            spliced, spliced_signs = best_splices(landscape, dual, fit.bundle, splices)
             positions, signs = np.concatenate([positions, spliced], axis=1), np.append(signs, spliced_signs)
         if not len(signs):
             return fit.bundle.select(np.zeros(0, np.int64)), 0.0
         if landscape.problem.max_speed is not None:
             positions = self._approach_limit(landscape, dual, positions, signs)
-        found, values = polish(landscape, dual, positions, signs, effort.polishes, self.check)
+        polishes = max(effort.polishes, _DEAR_POLISHES * (self.dear and not effort.opening))
+        found, values = polish(landscape, dual, positions, signs, polishes, self.check)
         lowest = float(values.min(initial=0))
         self.shift = 0.7 * lowest - 0.01
         found = found.select(np.argsort(values, kind="stable")[: np.count_nonzero(values < _NEGATIVE)])
@@ -77,25 +79,3 @@ class Search:
             ].positions
             barrier /= 4
         return positions
-
-
-def _splices(
-    landscape: Landscape, bundle: Bundle, most: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return paths (time, path, axis) and signs that follow one curve and then another that it passes.
-
-    Near the optimum these are most of what is left to gain. They gain so little that a grid's
-    rounding hides them.
-    """
-    x, lit = bundle.positions, bundle.roots > 0.01 * bundle.roots.max(axis=0)
-    some = np.arange(len(bundle))
-    if len(bundle) > _MOST_SPLICED:
-        some = rng.permutation(some)[:_MOST_SPLICED]
-    squares = np.einsum("tia,tia->ti", x, x)
-    apart = squares[:, some, None] + squares[:, None] - 2 * x[:, some] @ x.swapaxes(1, 2)
-    passing = (apart[1:-1] < np.minimum(apart[2:], landscape.feature_size**2)) & (apart[1:-1] <= apart[:-2])
-    passing &= lit[1:-1, some, None] & lit[1:-1, None]
-    passing &= (bundle.signs[some, None] == bundle.signs) & (some[:, None] != np.arange(len(bundle)))
-    frame, first, second = np.unravel_index(rng.permutation(np.flatnonzero(passing))[:most], passing.shape)
-    early = np.arange(len(x))[:, None, None] <= frame[:, None] + 1
-    return np.where(early, x[:, some[first]], x[:, second]), bundle.signs[second]

@@ -57,7 +57,7 @@ class NewtonSystem:
                 rows[..., :entries] *= roots
             coupling.add_own_rows(rows, self.scale, self.own)
         # The padding keeps the echo's rows from falling on the same lines of the cache.
-        echo, sources = aligned((4, rows.shape[2] + LANES)), np.zeros((4, curves + 3), np.float32)
+        echo, sources = aligned((4, rows.shape[2] + LANES)), np.empty((4, curves), np.float32)
         return rows, waves, slopes, self.scale, echo, sources
 
     def step(self, damping: float) -> np.ndarray | None:

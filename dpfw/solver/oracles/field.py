@@ -12,6 +12,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from dpfw.core.jit import bare_kernel
+from dpfw.core.lanes import SPOT_LANES, if_less, lesser, load_spot, spot_zeros, store, times
 from dpfw.core.stopping import Check
 from dpfw.core.threads import parallel_map
 from dpfw.model.operators.base import Operator
@@ -145,8 +146,10 @@ def _keep_lowest(slab: np.ndarray, sign: float, field: Field, layer: int, cells:
         for each in (slab, field.values[layer, cells], field.where[layer, cells])
     )
     pool = np.append(field.grid.pool, [1, 1])[:3]
-    line = np.empty(slab.shape[2], np.float32), np.empty(slab.shape[2], np.int32)
-    _pool(np.ascontiguousarray(slab), np.float32(sign), pool, *line, values, where)
+    if slab.shape[2] < SPOT_LANES:
+        slab = np.pad(slab, ((0, 0), (0, 0), (0, SPOT_LANES)))
+    line = np.empty((2, slab.shape[2]), np.float32)
+    _pool(np.ascontiguousarray(slab), np.float32(sign), pool, line[0], line[1], values, where)
 
 
 @bare_kernel
@@ -160,20 +163,27 @@ def _pool(
     where: np.ndarray,
 ) -> None:
     """Pool (z, y, x): first the rows of a cell into `least`, which runs on vectors, and then along x."""
+    (height, width), (across, down, deep) = slab.shape[1:], (pool[0], pool[1], pool[2])
     for z in range(values.shape[0]):
         for y in range(values.shape[1]):
-            for x in range(np.uint64(len(least))):
-                least[x], origin[x] = 3e38, 0
-            for row in range(pool[2] * pool[1]):
-                line, mark = slab[z * pool[2] + row // pool[1], y * pool[1] + row % pool[1]], np.int32(row)
-                for x in range(np.uint64(len(least))):
-                    value, before, earlier = sign * line[x], least[x], origin[x]
-                    least[x], origin[x] = min(value, before), mark if value < before else earlier
-            for cell in range(values.shape[2]):
-                best = first = np.uint64(cell * pool[0])
-                for x in range(first, first + np.uint64(pool[0])):
-                    best = np.uint64(x) if least[x] < least[best] else best
-                values[z, y, cell], where[z, y, cell] = (
-                    least[best],
-                    origin[best] * pool[0] + np.int64(best - first),
-                )
+            corner = (z * deep * height + y * down) * width
+            for start in range(0, width, SPOT_LANES):
+                x = min(start, width - SPOT_LANES)
+                lowest, mark = times(load_spot(slab, corner + x), sign), spot_zeros(slab)
+                for plane in range(deep):
+                    for row in range(down):
+                        value = times(load_spot(slab, corner + (plane * height + row) * width + x), sign)
+                        mark = if_less(value, lowest, (plane * down + row) * across, mark)
+                        lowest = lesser(value, lowest)
+                store(least, x, lowest)
+                store(origin, x, mark)
+            line, nodes, step = values[z, y], where[z, y], np.uint64(across)
+            for offset in range(step):
+                for cell in range(np.uint64(len(line))):
+                    found, node = least[cell * step + offset], np.int32(origin[cell * step + offset])
+                    before, earlier = line[cell], nodes[cell]
+                    better = (offset == 0) | (found < before)
+                    line[cell], nodes[cell] = (
+                        found if better else before,
+                        node + np.int32(offset) if better else earlier,
+                    )

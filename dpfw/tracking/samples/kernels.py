@@ -79,6 +79,24 @@ def add_prior(
 
 
 @bare_kernel
+def renew_products(jets: np.ndarray, stale: np.ndarray, products: np.ndarray) -> None:
+    """Set the inner products of jets (time, value, sample) in stale frames. BLAS is slow on so few rows."""
+    values = jets.shape[1]
+    for frame in range(len(jets)):
+        rows, out = jets[frame], products[frame]
+        for a in range(0, values if stale[frame] else 0, 2):
+            for b in range(0, a + 1, 2):
+                c, d = min(a + 1, values - 1), min(b + 1, values - 1)
+                first, second, third, fourth = rows[a], rows[c], rows[b], rows[d]
+                ab = ad = cb = cd = 0.0
+                for k in range(np.uint64(jets.shape[2])):
+                    ab, ad = ab + first[k] * third[k], ad + first[k] * fourth[k]
+                    cb, cd = cb + second[k] * third[k], cd + second[k] * fourth[k]
+                out[a, b], out[a, d], out[c, b], out[c, d] = ab, ad, cb, cd
+                out[b, a], out[d, a], out[b, c], out[d, c] = ab, ad, cb, cd
+
+
+@bare_kernel
 def expand(
     state: np.ndarray,
     inside: np.ndarray,

@@ -72,7 +72,7 @@ def joins(explanation: Explanation, source: Source) -> Iterator[Move]:
     tails = [
         each
         for each in explanation.sources
-        if follows(explanation, source, each, doubt(source, -1) + doubt(each, 0))
+        if each.stop > source.stop and follows(explanation, source, each, doubt(source, -1) + doubt(each, 0))
     ]
     tails.sort(key=lambda tail: (tail.first, explanation.distances(tail.positions[0] - source.positions[-1])))
     for tail in tails[:2]:

@@ -28,13 +28,13 @@ class SquaresGroup(Group):
         if self._places is None:
             self._places, self._products = np.full_like(inside, np.inf), np.empty((frames, values, values))
         stale = np.abs((inside - self._places) / residual.resolution).max(axis=(1, 2)) > _STALE
+        self._places[stale] = inside[stale]
         left, slope, gram = np.empty(samples), np.empty((frames, values)), np.empty_like(self._products)
         cost, block = 0.0, max(_CACHED // (values * samples), 1)
         for start in range(0, frames, block):
             part = slice(start, start + block)
             jets = residual.jets(inside[part], self.first + start).reshape(-1, values, samples)
-            if stale[part].any():
-                self._places[part], self._products[part] = inside[part], jets @ jets.swapaxes(1, 2)
+            kernels.renew_products(jets, stale[part], self._products[part])
             cost += kernels.expand(
                 state[part], inside[part], self.alive[part], self.signs, jets, self.target[part],
                 residual.variance, left, slope[part], self._products[part], gram[part],
