@@ -101,13 +101,8 @@ class Fourier(Operator):
     def _plane_waves(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes = np.zeros(positions.shape)
         if self.window:
-            v = np.minimum(np.minimum(positions, 1 - positions) / self.window, 1)
-            # So near a face the taper is 0 in single precision, and its logarithm's slope would overflow.
-            v = np.where(v < 1e-5, 1, v)
-            slopes = np.copysign(
-                30 * (1 - v) ** 2 / (self.window * v * (10 - 15 * v + 6 * v * v)), 0.5 - positions
-            )
-        return self._padded[1].repeat(2, axis=2), np.ascontiguousarray(slopes)
+            singles.taper_slopes(np.ascontiguousarray(positions), self.window, slopes)
+        return self._padded[1].repeat(2, axis=2), slopes
 
     def _rough_adjoint(self, dual: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
         shape, scale = positions.shape, np.abs(dual).max() or 1.0

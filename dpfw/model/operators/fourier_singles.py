@@ -112,3 +112,16 @@ def adjoint(
             set_derivatives(
                 taper, slope, bend, sums, first, curve, gradient[frame, point], hessian[frame, point]
             )
+
+
+@vector_kernel
+def taper_slopes(positions: np.ndarray, window: float, slopes: np.ndarray) -> None:
+    """Set (time, point, axis) the gradient of the logarithm of the taper."""
+    bend = np.empty(positions.shape[2])
+    for frame in range(len(positions)):
+        for point in range(positions.shape[1]):
+            slope = slopes[frame, point]
+            # So near a face the wave is 0 in single precision, and the slope would overflow.
+            if taper_at(positions[frame], point, window, slope, bend) < 1e-14:
+                for axis in range(len(slope)):
+                    slope[axis] = 0.0

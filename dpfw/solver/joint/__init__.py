@@ -37,7 +37,7 @@ class _Stage:
 _STAGES = (
     _Stage(Effort(Fineness(1 / 1.5, np.inf, 2**22, 1.8, 2**20), 12, 24, 2), 3, 3e-2, 1e-3, 1),
     _Stage(Effort(Fineness(1 / 2, 0.03, 2**23, 1.6, 2**22), 24, 40, 5), 3, 3e-3, 1e-5, 1),
-    _Stage(Effort(Fineness(1 / 3, 0.01, 2**25, 1.5, 2**23), 60, 200, 12), 15, 3e-4, 2e-7, 2),
+    _Stage(Effort(Fineness(1 / 3, 0.01, 2**25, 1.5, 2**23), 60, 150, 12), 15, 3e-4, 2e-7, 2),
 )
 # Where a search is dear, the first ones take up all bright sources at once.
 _OPENING = _Stage(replace(_STAGES[0].search, paths=150, polishes=3, opening=True), 6, 3e-2, 0.1, 1)

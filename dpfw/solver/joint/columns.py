@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dpfw.core.jit import bare_kernel
 from dpfw.core.lanes import LANES, aligned
 from dpfw.solver.joint.bundle import Bundle, Landscape
 
@@ -19,8 +20,9 @@ class Columns:
     def __init__(self, landscape: Landscape, bundle: Bundle) -> None:
         self._data = data = landscape.problem.data
         responses = landscape.problem.operator._responses(bundle.positions).astype(data.dtype, copy=False)
-        parts = np.ascontiguousarray(responses).view(responses.real.dtype).swapaxes(0, 1)
-        rows = np.multiply(parts, bundle.masses.T[..., None], order="C", dtype=parts.dtype)
+        parts = np.ascontiguousarray(responses).view(responses.real.dtype)
+        rows = np.empty_like(parts.swapaxes(0, 1), order="C")
+        _scale_by_curve(parts, bundle.masses, rows)
         self._rows = rows.reshape(len(bundle), -1)
 
     def prediction(self, weights: np.ndarray) -> np.ndarray:
@@ -34,6 +36,16 @@ class Columns:
         if isinstance(stiffness, np.ndarray):
             rows, stiffness = rows * np.sqrt(stiffness).ravel().repeat(rows.shape[1] // stiffness.size), 1.0
         return stiffness * (rows @ rows.T)
+
+
+@bare_kernel
+def _scale_by_curve(responses: np.ndarray, masses: np.ndarray, rows: np.ndarray) -> None:
+    """Set rows (curve, time, sample) from responses (time, curve, sample). numpy takes thrice as long."""
+    for frame in range(len(masses)):
+        for curve in range(masses.shape[1]):
+            mass = masses[frame, curve]
+            for k in range(np.uint64(rows.shape[2])):
+                rows[curve, frame, k] = mass * responses[frame, curve, k]
 
 
 class RoughColumns:

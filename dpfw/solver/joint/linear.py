@@ -9,7 +9,7 @@ import numpy as np
 from dpfw.core.jit import Count, bare_kernel, fixed, inner_kernel
 from dpfw.solver.joint.coupling import couple_rows, couple_waves
 
-_MOST_PRODUCTS = 40
+_MOST_PRODUCTS = 20
 _LITTLE_GAIN = 0.15  # conjugate gradients end on a gain of this share of their mean so far
 
 

@@ -12,7 +12,8 @@ from dpfw.solver.joint.splices import best_splices
 from dpfw.solver.joint.weights import Fit
 
 _NEGATIVE = -1e-7  # of the price of mass
-_DEAR_PATHS, _DEAR_POLISHES, _MOST_SPLICES = 120, 8, 300
+_MOST_SPLICES = 150
+_DEAR_PATHS, _DEAR_POLISHES, _DEAR_SPLICES = 120, 8, 300
 _UNTOUCHED = -3.0  # so low a curve, in prices of mass, is a source that has not been taken up
 _SAME = 0.02  # candidates that are this close would slide to the same place
 
@@ -49,7 +50,7 @@ class Search:
         count = len(fit.bundle)
         paths, splices = (
             max(effort.paths, count, _DEAR_PATHS * self.dear),
-            max(effort.splices, min(3 * count, _MOST_SPLICES)),
+            max(effort.splices, min(3 * count, _DEAR_SPLICES if self.dear else _MOST_SPLICES)),
         )
         positions, signs = grid_paths(landscape, dual, effort.fineness, shift, paths, self.rng, self.check)
         self.check()
