@@ -44,6 +44,7 @@ _OPENING = _Stage(replace(_STAGES[0].search, paths=150, polishes=3, opening=True
 _DEAR = 2**21  # nodes over all frames
 
 _ROUGH = 1e-5  # gains of this share of the energy show in single precision
+_MANY_RESPONSES = 2048  # samples times curves, in a frame
 _UNFINISHED = -0.01  # a run that ends though some curve gains this much has not converged
 
 
@@ -57,10 +58,11 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     inside = Landscape(problem).slowed(bundle.positions, (1 - stages[0].barrier) * problem.reach)
     bundle = replace(bundle, positions=inside)
     for stage in stages:
-        landscape = Landscape(problem, stage.barrier, stage.small >= _ROUGH)
+        landscape = Landscape(problem, stage.barrier, _is_rough(problem, stage, len(bundle)))
         fit, idle = reweight(landscape, bundle, np.ones(len(bundle))), 0
         while idle < stage.patience:
             before = fit.energy
+            landscape.rough |= _is_rough(problem, stage, len(fit.bundle))
             found, lowest = search.negative_curves(landscape, fit, stage.search)
             weights = np.repeat([1.0, 0.0], [len(fit.bundle), len(found)])
             fit = reweight(landscape, fit.bundle.joined(found), weights)
@@ -79,6 +81,11 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
         )
         return "stalled"
     return "converged" if lowest > _UNFINISHED else "stalled"
+
+
+def _is_rough(problem: Problem, stage: _Stage, curves: int) -> bool:
+    """Say whether single precision is both enough and worth its overhead."""
+    return stage.small >= _ROUGH and problem.data[0].size * max(curves, 16) >= _MANY_RESPONSES
 
 
 def nodes_of_a_search(problem: Problem) -> float:

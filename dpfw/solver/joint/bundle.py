@@ -12,7 +12,6 @@ from dpfw.model.problem import Problem
 from dpfw.solver.joint import kernels
 from dpfw.solver.speed_limit import clip_steps
 
-_MANY_SAMPLES = 128  # in a frame, from which single precision pays
 PINNED = 1e15  # a damping that holds an unknown still
 
 
@@ -75,7 +74,7 @@ class Landscape:
         penalty, intervals = problem.penalty, problem.intervals
         assert isinstance(penalty, Transport)
         self.problem, self.penalty, self.barrier = problem, penalty, barrier
-        self.rough, self.room = rough and problem.data[0].size >= _MANY_SAMPLES, dict[str, np.ndarray]()
+        self.rough, self.room = rough, dict[str, np.ndarray]()
         self.alpha, self.beta = penalty.alpha, penalty.beta
         self.balanced = penalty.balanced
         self.lower, self.upper = problem.operator._box

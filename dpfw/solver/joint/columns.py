@@ -3,13 +3,15 @@
 import numpy as np
 
 from dpfw.core.jit import bare_kernel
-from dpfw.core.lanes import LANES, aligned
+from dpfw.core.lanes import LANES, TILE, aligned, load_tile, store, times
 from dpfw.solver.joint.bundle import Bundle, Landscape
 
-MANY_CURVES = 64  # from which their Gram matrix is most of the cost, and a rough one will do
+# Beyond both, the Gram matrix is most of the cost. With fewer samples the curves are so alike that it must be
+# exact.
+_MANY_CURVES, _MANY_SAMPLES = 64, 128
 _SAMPLED = 24  # entries for each of many curves. A step then gains all but about one part in so many
-_RUN = 8  # entries that are sampled together, since that is far faster to copy
-_BATCH = 2048  # entries that are summed in single precision
+_RUN = TILE  # entries that are sampled together, since that is far faster to copy
+_BATCH = 8192  # entries that are summed in single precision
 
 
 class Columns:
@@ -51,7 +53,7 @@ def _scale_by_curve(responses: np.ndarray, masses: np.ndarray, rows: np.ndarray)
 class RoughColumns:
     """In single precision, a frame at a time: several times faster where frames have many samples."""
 
-    ridge = 1e-6
+    ridge = 3e-7
 
     def __init__(self, landscape: Landscape, bundle: Bundle) -> None:
         self._data, self._masses = landscape.problem.data, bundle.masses
@@ -74,23 +76,44 @@ class RoughColumns:
     def gram(self, stiffness: np.ndarray | float) -> np.ndarray:
         roots, scale = stiffness_roots(stiffness, self._data)
         frames, curves, entries = self._padded.shape
-        runs = entries // _RUN
-        count = min(-(-_SAMPLED * curves // (frames * _RUN)), runs) if curves > MANY_CURVES else runs
-        factors = np.zeros((frames, entries), np.float32)
-        factors[:, : self._rows.shape[2]] = 1 if roots is None else roots[:, 0]
         peaks = np.abs(self._masses).max(axis=0) + 1e-300
         gram, rng = np.zeros((curves, curves)), np.random.default_rng(0)
-        masses, batch = (self._masses / peaks).astype(np.float32), max(_BATCH // (count * _RUN), 1)
+        masses, runs = (self._masses / peaks).astype(np.float32), entries // _RUN
+        count = runs
+        if is_sampled(self._data, curves):
+            count = min(-(-_SAMPLED * curves // (frames * _RUN)), runs)
+        factors = np.zeros((frames, entries), np.float32)
+        factors[:, : self._rows.shape[2]] = 1 if roots is None else roots[:, 0]
+        chosen = np.tile(np.arange(runs), (frames, 1))
+        if count < runs:
+            chosen = np.sort(rng.permuted(chosen, axis=1)[:, :count], axis=1)
+        batch = max(_BATCH // (count * _RUN), 1)
         for start in range(0, frames, batch):
-            stacked = np.empty((curves, min(batch, frames - start), count, _RUN), np.float32)
-            for frame, part in enumerate(stacked.swapaxes(0, 1), start):
-                chosen = np.sort(rng.choice(runs, count, replace=False))
-                rows = self._padded[frame].reshape(curves, runs, _RUN).take(chosen, axis=1)
-                rows *= factors[frame].reshape(runs, _RUN)[chosen]
-                np.multiply(rows, masses[frame, :, None, None], out=part)
-            stacked = stacked.reshape(curves, -1)
+            part = slice(start, start + batch)
+            stacked = np.empty((curves, len(chosen[part]) * count * _RUN), np.float32)
+            _stack_runs(self._padded[part], factors[part], masses[part], chosen[part], stacked)
             gram += stacked @ stacked.T
         return scale * runs / count * gram * np.outer(peaks, peaks)
+
+
+@bare_kernel
+def _stack_runs(
+    responses: np.ndarray, factors: np.ndarray, masses: np.ndarray, chosen: np.ndarray, rows: np.ndarray
+) -> None:
+    """Set rows (curve, entry) to the chosen runs (time, run) of responses (time, curve, entry), scaled."""
+    (frames, curves, entries), count = responses.shape, chosen.shape[1]
+    for frame in range(frames):
+        for curve in range(curves):
+            source, target = (frame * curves + curve) * entries, (curve * frames + frame) * count
+            for run in range(count):
+                at = chosen[frame, run] * _RUN
+                scales = times(load_tile(factors, frame * entries + at), masses[frame, curve])
+                store(rows, (target + run) * _RUN, times(load_tile(responses, source + at), scales))
+
+
+def is_sampled(data: np.ndarray, curves: int) -> bool:
+    """Say whether a rough Gram matrix is summed over only some of the samples."""
+    return curves > _MANY_CURVES and data[0].size >= _MANY_SAMPLES
 
 
 def real_samples(data: np.ndarray) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dpfw.model.fidelities import Quadratic
 from dpfw.solver.joint.bundle import Bundle, Landscape
-from dpfw.solver.joint.columns import MANY_CURVES, Columns, RoughColumns
+from dpfw.solver.joint.columns import Columns, RoughColumns, is_sampled
 from dpfw.solver.joint.nonnegative import nonnegative_step
 
 _SAME = 0.01  # in feature sizes
@@ -28,7 +28,7 @@ def reweight(
     """Return the curves at their best weights, without dead ones.
 
     The energy is no higher than at the given (curve,) weights. `nearby` is the Gram matrix of the same
-    curves before a small move, which will do for many curves on a rough landscape.
+    curves before a small move, which will do where a new one would be a sample anyway.
     """
     problem, count = landscape.problem, len(bundle)
     if not count:
@@ -44,7 +44,7 @@ def reweight(
         return prediction, problem.misfit(prediction) + float(prices @ weights)
 
     prediction, energy = at(weights)
-    reused = nearby if landscape.rough and count > MANY_CURVES else None
+    reused = nearby if landscape.rough and is_sampled(problem.data, count) else None
     for _ in range(1 if isinstance(problem.fidelity, Quadratic) else 20):
         gradient = columns.overlaps(problem.dual(prediction)) + prices
         gram = columns.gram(problem.stiffness(prediction)) if reused is None else reused
