@@ -173,13 +173,17 @@ def mirrored(_: Any, values: Any) -> Any:
     )
 
 
-@intrinsic
-def narrowed(_: Any, values: Any) -> Any:
-    """Return float64 lanes as float32."""
-    lanes = _Lanes(types.float32, values.count)
-    return lanes(values), lambda context, builder, signature, arguments: builder.fptrunc(
-        *arguments, context.get_value_type(lanes)
-    )
+def _converter(dtype: Any, instruction: str) -> Any:
+    def typed(_: Any, values: Any) -> Any:
+        lanes = _Lanes(dtype, values.count)
+        return lanes(values), lambda context, builder, signature, arguments: getattr(builder, instruction)(
+            *arguments, context.get_value_type(lanes)
+        )
+
+    return intrinsic(typed)
+
+
+narrowed, widened = _converter(types.float32, "fptrunc"), _converter(types.float64, "fpext")
 
 
 def _typed_lanewise(operation: Callable[..., Any], *operands: Any) -> Any:
@@ -276,14 +280,14 @@ def _across(name: str) -> Any:
     return intrinsic(lambda _, values: (values.dtype(values), emit))
 
 
-@intrinsic
-def nearest(_: Any, values: Any) -> Any:
-    """Return each lane's nearest whole number."""
-    return values(values), lambda context, builder, signature, arguments: _call(
-        builder, "rint", arguments[0].type, *arguments
-    )
+def _of_each(name: str) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, name, arguments[0].type, *arguments)
+
+    return intrinsic(lambda _, values: (values(values), emit))
 
 
+nearest, root_of = _of_each("rint"), _of_each("sqrt")  # a whole number, and a square root
 plus = _lanewise(lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
 minus = _lanewise(lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
 times = _lanewise(lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-from itertools import product
 
 import numpy as np
+
+from dpfw.core.jit import bare_kernel
 
 _BLOCK = 48  # outputs per matrix product: small enough to stay near the band, large enough for BLAS
 _THIN = 16
@@ -121,17 +122,24 @@ def blur(stack: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def peaks(stack: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
     """Return the indices (frame, z, y, x) of each frame's local maxima above the threshold."""
-    values = stack.ravel()
-    found = np.flatnonzero(values > threshold)
-    strides = [int(np.prod(stack.shape[axis + 1 :])) for axis in (1, 2, 3)]
-    moves = product(*[(0, -1, 1) if size > 1 else (0,) for size in stack.shape[1:]])
-    for move in list(moves)[1:]:
-        inside = np.ones(len(found), bool)
-        for step, stride, size in zip(move, strides, stack.shape[1:], strict=True):
-            if step:
-                inside &= found // stride % size != (0 if step < 0 else size - 1)
-        shift = int(np.dot(move, strides))
-        beside = values[found + shift * inside]
-        # Of two equal neighbours, only the first is a peak.
-        found = found[~inside | (values[found] > beside if shift < 0 else values[found] >= beside)]
-    return np.unravel_index(found, stack.shape)
+    found = np.flatnonzero(stack > threshold)
+    places = np.unravel_index(found, stack.shape)
+    highest = np.ones(len(found), bool)
+    _compare_with_neighbours(np.ascontiguousarray(stack), *map(np.ascontiguousarray, places), highest)
+    return tuple(each[highest] for each in places)
+
+
+@bare_kernel
+def _compare_with_neighbours(
+    stack: np.ndarray, frames: np.ndarray, zs: np.ndarray, ys: np.ndarray, xs: np.ndarray, highest: np.ndarray
+) -> None:
+    """Clear the marks of the pixels that a neighbour beats. Of two equal ones, only the first is a peak."""
+    for i in range(len(frames)):
+        frame, z, y, x = stack[frames[i]], zs[i], ys[i], xs[i]
+        value, earlier, beaten = frame[z, y, x], True, False
+        for k in range(max(z - 1, 0), min(z + 2, frame.shape[0])):
+            for j in range(max(y - 1, 0), min(y + 2, frame.shape[1])):
+                for m in range(max(x - 1, 0), x if beaten else min(x + 2, frame.shape[2])):
+                    earlier &= (k != z) | (j != y) | (m != x)
+                    beaten |= (frame[k, j, m] > value) | (earlier & (frame[k, j, m] == value))
+        highest[i] = not beaten

@@ -35,6 +35,8 @@ class Mesh:
         leap: the longest move along an axis, in units of δ.
         margin: paths are traced from scores below this. Above zero, it allows for the grid's error.
         cutoff: the spot is cut where it falls to this share of its peak.
+        dearest: the highest cost of a seed's own node. Noise beside a bright source has a fine score, from
+            the frames before and after.
     """
 
     refinement: int
@@ -44,6 +46,7 @@ class Mesh:
     leap: float
     margin: float
     cutoff: float
+    dearest: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -241,8 +244,9 @@ class Search:
 
         seeds = np.empty(volumes[0].size // 2, np.int64)
         seeds = seeds[: find_seeds(volumes[0], moves.stride, self.mesh.margin, seeds)]
+        scores, ahead, behind = volumes.reshape(3, -1)[:, seeds]
+        seeds, scores = (each[ahead + behind - scores < self.mesh.dearest] for each in (seeds, scores))
         frame, positions, owned = locate(seeds)
-        scores = volumes[0].ravel()[seeds]
         # A source on the shoulder of another had no seed until that one was taken, some way off.
         wanted = owned & (stirred.ravel()[self.scene.cells(frame, positions)] | (scores < _GLARING))
         seeds, scores = seeds[wanted], scores[wanted]

@@ -129,14 +129,13 @@ class Canvas:
     def within(self, spots: Spots) -> Spots:
         """Return spots in raster order, less the candidates that lie too far outside the image."""
         np.clip(spots.values, *self.bounds, out=spots.values)
-        rows = spots.raster_order()
         outside = (spots.values[:, ::3] != spots.anchors[:, ::3])[:, : self.dim].any(axis=1) & ~spots.drawn
-        return spots[rows[~outside[rows]]]
+        return spots[spots.raster_order(~outside)]
 
-    def keep(self, spots: Spots, kept: np.ndarray) -> Spots:
-        """Return the drawn spots in a mask, giving the others' light back to the residual."""
-        self.draw(spots[spots.drawn & ~kept], 1)
-        return spots[spots.drawn & kept]
+    def keep(self, spots: Spots, kept: np.ndarray | bool = True) -> Spots:
+        """Return the drawn spots in a mask in raster order, giving the others' light back to the residual."""
+        self.draw(spots[spots.drawn & np.logical_not(kept)], 1)
+        return spots[spots.raster_order(spots.drawn & kept)]
 
     def scores(self, frames: slice | np.ndarray, spot_widths: np.ndarray) -> np.ndarray:
         """Return the z-score of a further spot at every pixel of these frames."""

@@ -5,6 +5,7 @@ is the weighted sum of squares plus the spots' priors, and its evidence is Lapla
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,10 @@ from dpfw.core.lanes import (
     store,
     times,
     total,
+    totals,
+    widened,
 )
-from dpfw.tracking.movie.drawing import bell, box, draw, form
+from dpfw.tracking.movie.drawing import bell, box, draw, form, room_in_row
 from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 GROUP = 4  # the most spots that are fitted together
@@ -102,8 +105,8 @@ def _misfit(patch: np.ndarray, pixels: int, slope: float, first: bool) -> float:
 
 
 @strict_kernel
-def _dots(patch: np.ndarray, pixels: int, own: int, row: int) -> tuple[float, float, float, float]:
-    """Return the weighted products of one row with four rows at once."""
+def _dots(patch: np.ndarray, pixels: int, own: int, row: int) -> Any:
+    """Return the weighted products of one row with four rows at once, as four lanes."""
     pitch = patch.shape[1]
     first = second = third = fourth = spot_zeros(patch)
     for k in range(0, pixels, SPOT_LANES):
@@ -112,7 +115,7 @@ def _dots(patch: np.ndarray, pixels: int, own: int, row: int) -> tuple[float, fl
         second = fma(weighted, load_spot(patch, (row + 1) * pitch + k), second)
         third = fma(weighted, load_spot(patch, (row + 2) * pitch + k), third)
         fourth = fma(weighted, load_spot(patch, (row + 3) * pitch + k), fourth)
-    return total(first), total(second), total(third), total(fourth)
+    return totals(first, second, third, fourth)
 
 
 @strict_kernel
@@ -125,8 +128,7 @@ def _newton(patch: np.ndarray, pixels: int, system: np.ndarray, size: int) -> tu
     promise, logs, product = 0.0, 0.0, 1.0
     for i in range(size):
         for j in range(0, i + 2, 4):  # with the residual, which lies just before the Jacobian
-            four = _dots(patch, pixels, _JACOBIAN + i, _MODEL + j)
-            products[j], products[j + 1], products[j + 2], products[j + 3] = four
+            store(products, j, widened(_dots(patch, pixels, _JACOBIAN + i, _MODEL + j)))
         force = forces[i] + products[0]
         for j in range(i + 1):
             entry = products[j + 1]
@@ -171,31 +173,44 @@ def _gather(
     count: int,
     dim: int,
     patch: np.ndarray,
+    forms: np.ndarray,
 ) -> int:
-    """Copy the pixels around these spots into the patch, and return their padded number."""
+    """Copy the pixels around these spots into the patch, and return their padded number. `forms` is scratch."""
     reach = _FITTED
     for _ in range(60):
         left, top, front, right, bottom, back = 1 << 30, 1 << 30, 1 << 30, 0, 0, 0
         for member in range(count):
-            own = box(residual, values[rows[member]], dim, reach)
+            xx, xy, yy, zz = form(values[rows[member]], dim)[:4]
+            forms[member, 0], forms[member, 1], forms[member, 2], forms[member, 3] = xx, xy, yy, zz
+            own = box(residual, values[rows[member]], (xx, xy, yy, zz), reach)
             left, top, front = min(left, own[0]), min(top, own[2]), min(front, own[4])
             right, bottom, back = max(right, own[1]), max(bottom, own[3]), max(back, own[5])
         if (right - left) * (bottom - top) * (back - front) <= patch.shape[1] - _PAD - 16:
             break
         reach, count = 0.8 * reach, count if reach > 1 else 1
-    at, pitch, width = 0, patch.shape[1], max(right - left, 0)
+    at, pitch = 0, patch.shape[1]
     for z in range(front, back):
         for y in range(top, bottom):
-            start = (z * residual.shape[1] + y) * residual.shape[2] + left
+            low, high = float(right), left - 1.0
+            for member in range(count):
+                row, xx, xy = rows[member], forms[member, 0], forms[member, 1]
+                dy, dz = y - values[row, Y], z - values[row, Z]
+                room = room_in_row((xx, xy, forms[member, 2], forms[member, 3]), dy, dz, reach)
+                if room > 0:
+                    middle, half = values[row, X] - xy / xx * dy, math.sqrt(room / xx)
+                    low, high = min(low, middle - half), max(high, middle + half)
+            first = max(math.ceil(low), left)
+            width = max(min(math.floor(high) + 1, right) - first, 0)
+            start = (z * residual.shape[1] + y) * residual.shape[2] + first
             if start + width + SPOT_LANES > residual.size:  # a whole vector would reach past the frame
                 for x in range(width):
                     patch[_TARGET, at + x], patch[_WEIGHT, at + x] = (
-                        residual[z, y, left + x],
-                        variance[z, y, left + x],
+                        residual[z, y, first + x],
+                        variance[z, y, first + x],
                     )
             # What a row writes beyond its end, the next one overwrites.
             for x in range(0, width, SPOT_LANES):
-                store(patch, _AT_X * pitch + at + x, plus(ramp(), left + x))
+                store(patch, _AT_X * pitch + at + x, plus(ramp(), first + x))
                 store(patch, _AT_Y * pitch + at + x, fma(ramp(), 0, y))
                 store(patch, _AT_Z * pitch + at + x, fma(ramp(), 0, z))
                 if start + width + SPOT_LANES <= residual.size:
@@ -295,7 +310,9 @@ def contest(
         if bars[index] < -1e299:  # the first has won already
             counts = (counts[0], 0)
         outcomes[index, 2] = beside
-        pixels = _gather(residual[frame], variance[frame], values, members[0], counts[0], dim, patch)
+        pixels = _gather(
+            residual[frame], variance[frame], values, members[0], counts[0], dim, patch, states[2]
+        )
         outcomes[index, 0] = outcomes[index, 1] = 0.0
         for account in range(2):
             rows, count, best, trial = members[account], counts[account], states[account], states[2]

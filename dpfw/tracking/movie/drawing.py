@@ -6,11 +6,25 @@ from typing import Any
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, strict_kernel
-from dpfw.core.lanes import SPOT_LANES, fma, greater, lesser, load_spot, minus, plus, ramp, store, times
+from dpfw.core.lanes import (
+    SPOT_LANES,
+    fma,
+    greater,
+    lesser,
+    load_spot,
+    minus,
+    plus,
+    ramp,
+    root_of,
+    spot_zeros,
+    store,
+    times,
+)
 from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 _DRAWN = 4.0  # widths to which a spot is drawn
 RING = 0.5  # the width of one ring of a radial profile, in the spot's widths
+Precisions = tuple[float, float, float, float]  # xx, xy, yy and zz
 
 
 @strict_kernel
@@ -33,14 +47,23 @@ def _span(centre: float, reach: float, size: int) -> tuple[int, int]:
 
 
 @strict_kernel
-def box(frame: np.ndarray, values: np.ndarray, dim: int, reach: float) -> tuple[int, int, int, int, int, int]:
+def box(
+    frame: np.ndarray, values: np.ndarray, precisions: Precisions, reach: float
+) -> tuple[int, int, int, int, int, int]:
     """Return the ranges of x, y and z within `reach` widths of a spot."""
-    xx, xy, yy, zz = form(values, dim)[:4]
+    xx, xy, yy, zz = precisions
     scale = reach / math.sqrt(xx * yy - xy * xy)
     left, right = _span(values[X], scale * math.sqrt(yy), frame.shape[2])
     top, bottom = _span(values[Y], scale * math.sqrt(xx), frame.shape[1])
     front, back = _span(values[Z], reach / math.sqrt(zz), frame.shape[0])
     return left, right, top, bottom, front, back
+
+
+@strict_kernel
+def room_in_row(precisions: Precisions, dy: float, dz: float, reach: float) -> float:
+    """Return reach² less the least squared distance, in widths, of a row from a spot's centre."""
+    xx, xy, yy, zz = precisions
+    return reach * reach - (yy - xy * xy / xx) * dy * dy - zz * dz * dz
 
 
 @strict_kernel
@@ -57,11 +80,13 @@ def bell(square: Any) -> Any:
 def draw(frame: np.ndarray, values: np.ndarray, dim: int, factor: float) -> None:
     """Add a spot, times a factor."""
     xx, xy, yy, zz, height = form(values, dim)[:5]
-    left, right, top, bottom, front, back = box(frame, values, dim, _DRAWN)
+    left, right, top, bottom, front, back = box(frame, values, (xx, xy, yy, zz), _DRAWN)
     height *= factor * values[LIGHT]
     for z in range(front, back):
         for y in range(top, bottom):
             dy, dz, row = y - values[Y], z - values[Z], (z * frame.shape[1] + y) * frame.shape[2]
+            if room_in_row((xx, xy, yy, zz), dy, dz, _DRAWN) < 0:
+                continue
             rest = yy * dy * dy + zz * dz * dz
             # A vector must not reach into the next frame, on which another thread may be drawing.
             whole = row + right + SPOT_LANES <= frame.size
@@ -104,7 +129,53 @@ def take_background(
 
 
 @bare_kernel
-def rings(
+def draw_profile(
+    residual: np.ndarray,
+    variance: np.ndarray,
+    frames: np.ndarray,
+    values: np.ndarray,
+    signs: np.ndarray,
+    dim: int,
+    bends: np.ndarray,
+    line: np.ndarray,
+) -> None:
+    """Take a radial profile out of the residual around each spot, and add another to the variance.
+
+    Both are in units of the spot's height, and linear between rings: at a radius of r rings they are
+    Σ bends[:, k] max(k + 1 − r, 0). `line` is room for two vectors.
+    """
+    count = bends.shape[1]
+    for spot in range(len(frames)):
+        own, light, noise = values[spot], residual[frames[spot]], variance[frames[spot]]
+        xx, xy, yy, zz, height = form(own, dim)[:5]
+        left, right, top, bottom, front, back = box(light, own, (xx, xy, yy, zz), RING * count)
+        height *= own[LIGHT] * signs[spot]
+        for z in range(front, back):
+            for y in range(top, bottom):
+                dy, dz = y - own[Y], z - own[Z]
+                room = room_in_row((xx, xy, yy, zz), dy, dz, RING * count)
+                nearest = int(math.sqrt(max((RING * count) ** 2 - room, 0.0)) / RING)
+                for x in range(left, right if room > 0 else left, SPOT_LANES):
+                    dx, halo, glare = plus(ramp(), x - own[X]), spot_zeros(line), spot_zeros(line)
+                    square = fma(dx, fma(dx, xx, 2 * xy * dy), yy * dy * dy + zz * dz * dz)
+                    radius = times(root_of(greater(square, 0)), 1 / RING)
+                    for k in range(nearest, count):
+                        inside = greater(minus(k + 1, radius), 0)
+                        halo, glare = fma(inside, bends[0, k], halo), fma(inside, bends[1, k], glare)
+                    store(line, 0, times(halo, height))
+                    store(line, SPOT_LANES, times(glare, height * height))
+                    at = (z * light.shape[1] + y) * light.shape[2] + x
+                    if x + SPOT_LANES <= light.shape[2]:
+                        store(light, at, minus(load_spot(light, at), load_spot(line, 0)))
+                        store(noise, at, plus(load_spot(noise, at), load_spot(line, SPOT_LANES)))
+                        continue
+                    for k in range(right - x):
+                        light[z, y, x + k] -= line[k]
+                        noise[z, y, x + k] += line[SPOT_LANES + k]
+
+
+@bare_kernel
+def sum_rings(
     residual: np.ndarray,
     variance: np.ndarray,
     frames: np.ndarray,
@@ -112,42 +183,29 @@ def rings(
     signs: np.ndarray,
     dim: int,
     slope: float,
-    table: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Work on the rings around each spot, in units of its height.
+    """Add to (spot, ring, 4) the weighted residual and its weight, and so for its excess square.
 
-    If `sums` (spot, ring, 4) is empty, take the profile table[0] out of the residual, and add table[1]
-    to the variance. Otherwise add up the weighted residual and its weight, and so for its excess square.
+    All are in units of the spot's height.
     """
-    count = table.shape[1] - 1
+    count = sums.shape[1] - 1
     for spot in range(len(frames)):
         own, frame = values[spot], frames[spot]
         xx, xy, yy, zz, height = form(own, dim)[:5]
-        left, right, top, bottom, front, back = box(residual[frame], own, dim, RING * count)
+        left, right, top, bottom, front, back = box(residual[frame], own, (xx, xy, yy, zz), RING * count)
         height *= own[LIGHT] * signs[spot]
         for z in range(front, back):
             for y in range(top, bottom):
                 for x in range(left, right):
                     dx, dy = x - own[X], y - own[Y]
                     square = xx * dx * dx + 2 * xy * dx * dy + yy * dy * dy + zz * (z - own[Z]) ** 2
-                    place = math.sqrt(square) / RING
-                    if place >= count:
+                    if square >= (RING * count) ** 2:
                         continue
-                    if not len(sums):
-                        ring, part = int(place), place - int(place)
-                        residual[frame, z, y, x] -= height * (
-                            (1 - part) * table[0, ring] + part * table[0, ring + 1]
-                        )
-                        variance[frame, z, y, x] += height**2 * (
-                            (1 - part) * table[1, ring] + part * table[1, ring + 1]
-                        )
-                        continue
-                    ring, left_over = int(place + 0.5), residual[frame, z, y, x]
-                    noise = variance[frame, z, y, x] + max(slope * height, 0) * (
-                        math.exp(-square / 2) if square < 16 else 0
-                    )
-                    sums[spot, ring, 0] += height * left_over / noise
-                    sums[spot, ring, 1] += height**2 / noise
-                    sums[spot, ring, 2] += (left_over**2 / noise - 1) * height**2 / noise
-                    sums[spot, ring, 3] += (height**2 / noise) ** 2
+                    ring, left_over = int(math.sqrt(square) / RING + 0.5), residual[frame, z, y, x]
+                    bright = max(slope * height, 0) * (math.exp(-square / 2) if square < 16 else 0)
+                    weight = 1 / (variance[frame, z, y, x] + bright)
+                    sums[spot, ring, 0] += height * left_over * weight
+                    sums[spot, ring, 1] += height**2 * weight
+                    sums[spot, ring, 2] += (left_over**2 * weight - 1) * height**2 * weight
+                    sums[spot, ring, 3] += (height**2 * weight) ** 2

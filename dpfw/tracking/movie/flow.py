@@ -52,7 +52,7 @@ class Flow:
 
 @dataclass(frozen=True)
 class _Steps:
-    """Spots that may have a successor, sorted by frame, and the (pair,) moves to those that could be it."""
+    """Spots that may have a successor, sorted by frame, and the moves to those that could be it, by owner."""
 
     frames: np.ndarray
     positions: np.ndarray
@@ -143,15 +143,20 @@ def _shared_out(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Improve the shares by EM. Return them, each spot's expected move and weight, and the log-likelihood."""
     count, owner = len(steps.frames), steps.owner
-    misses = (steps.moves - flow.at(steps.frames, steps.positions)[owner])[:, :2]
+    pairs = np.bincount(owner, minlength=count)
+    misses = steps.moves[:, :2] - flow.at(steps.frames, steps.positions)[:, :2].repeat(pairs, axis=0)
     variances = (LADDER[:, None] ** 2 * np.diff(clock)[steps.frames] + steps.errors).astype(np.float32)
-    bells = np.exp(-np.minimum(np.vecdot(misses, misses).astype(np.float32) / (2 * variances[:, owner]), 60))
-    heights = (2 * np.pi * variances) ** (-lateral / 2) / density
-    ratios = np.array([np.bincount(owner, each, count) for each in bells]) * heights
+    bells = (-0.5 / variances).repeat(pairs, axis=1)
+    bells *= (misses[:, 0] ** 2 + misses[:, 1] ** 2).astype(np.float32)
+    np.exp(np.maximum(bells, -60, out=bells), out=bells)
+    heights, ratios = (2 * np.pi * variances) ** (-lateral / 2) / density, np.zeros(variances.shape)
+    ratios[:, pairs > 0] = np.add.reduceat(bells, (np.cumsum(pairs) - pairs)[pairs > 0], axis=1)
+    ratios *= heights
     for _ in range(25):
         totals = shares @ ratios + max(1 - shares.sum(), 1e-3)
         shares = shares * (ratios @ (1 / totals)) / max(count, 1)
-    pulls = np.einsum("kp,kp->p", (shares[:, None] * heights / variances / totals)[:, owner], bells)
+    bells *= (shares[:, None] * heights / variances / totals).astype(np.float32).repeat(pairs, axis=1)
+    pulls = bells.sum(axis=0, dtype=np.float64)
     weights = np.bincount(owner, pulls, count)
     return shares, _mean_moves(owner, steps.moves, pulls, weights), weights, float(np.log(totals).sum())
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpfw.core.lanes import SPOT_LANES
 from dpfw.core.threads import parallel_map
 from dpfw.tracking.movie import drawing
 from dpfw.tracking.movie.drawing import RING
@@ -35,18 +36,10 @@ class Profile:
     def apply(self, residual: np.ndarray, variance: np.ndarray, spots: Spots, dim: int) -> None:
         used = np.flatnonzero((self.halo != 0) | (self.glare != 0))
         if len(used):
-            table = np.array([self.halo, self.glare])[:, : used[-1] + 2].copy()
-            drawing.rings(
-                residual,
-                variance,
-                spots.frame,
-                spots.values,
-                spots.sign,
-                dim,
-                0.0,
-                table,
-                np.zeros((0, 0, 4)),
-            )
+            table = np.array([self.halo, self.glare])[:, : used[-1] + 1]
+            bends = np.diff(np.pad(table, ((0, 0), (0, 2))), 2).astype(np.float32)
+            own, line = (spots.frame, spots.values, spots.sign), np.empty(2 * SPOT_LANES, np.float32)
+            drawing.draw_profile(residual, variance, *own, dim, bends, line)
 
     def mass(self, dim: int) -> float:
         """Return the whole spot's mass over its Gaussian's. A dark ring takes none away."""
@@ -67,8 +60,8 @@ def measure_profile(
     sums = np.zeros((len(spots), _RINGS + 1, 4))
 
     def read(run: slice) -> None:
-        table, own = np.zeros((2, _RINGS + 1)), (spots.frame[run], spots.values[run], spots.sign[run])
-        drawing.rings(residual, variance, *own, dim, slope, table, sums[run])
+        own = spots.frame[run], spots.values[run], spots.sign[run]
+        drawing.sum_rings(residual, variance, *own, dim, slope, sums[run])
 
     parallel_map(read, [slice(start, start + _RUN) for start in range(0, len(spots), _RUN)])
     # A faint spot's excess is the error of the noise's own model, and a rare bright one may be two.

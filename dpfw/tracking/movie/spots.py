@@ -85,10 +85,11 @@ class Spots:
         """(spot,) the light that is seen, over its standard error."""
         return self.seen[:, LIGHT] / np.sqrt(self.errors[:, LIGHT])
 
-    def raster_order(self) -> np.ndarray:
-        """Return the order by frame and then x, which the search for neighbours needs."""
+    def raster_order(self, among: np.ndarray | None = None) -> np.ndarray:
+        """Return the rows, or those in a mask, by frame and then x, as the search for neighbours needs."""
         x = self.values[:, X].copy()
-        return np.argsort(self.frame * (np.ptp(x) + 1 if len(x) else 1) + x, kind="stable")
+        order = np.argsort(self.frame * (np.ptp(x) + 1 if len(x) else 1) + x, kind="stable")
+        return order if among is None else order[among[order]]
 
     def track_order(self) -> np.ndarray:
         """Return the rows that have a track, by track and then frame."""

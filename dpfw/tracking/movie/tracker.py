@@ -84,7 +84,7 @@ def find_tracks(
         credit = np.interp(typical, _FAINT, _CREDITS) + youth / 3 - toll
         population = population.cut(spots, (population.price + _MARGIN) * (1 - youth / 2), credit)
         pieces = spots[(spots.track < 0) & spots.crowded]
-        spots = canvas.within(canvas.keep(spots, spots.track >= 0))
+        spots = canvas.keep(spots, spots.track >= 0)
         report(len(np.unique(spots.track)))
         if turn < _ROUNDS - 3:
             spots = blends.doubled(canvas, spots, population)
@@ -112,7 +112,7 @@ def _whole_sources(canvas: Canvas, spots: Spots, population: Population) -> tupl
         population = population.learnt(spots, passes=1)
         population.link(spots)
         population = population.cut(spots, population.price, 0.0)
-        spots = canvas.within(canvas.keep(spots, spots.track >= 0))
+        spots = canvas.keep(spots, spots.track >= 0)
     return spots, population
 
 
@@ -141,7 +141,7 @@ def _first_spots(canvas: Canvas, curves: Curves) -> tuple[Spots, Traits]:
     for _ in range(2):
         spots.anchors[:, ::3] = spots.positions
         canvas.weigh(spots, np.where(spots.crowded, _SECOND, _PATIENCE), spots.crowded)
-        spots = canvas.within(spots[spots.drawn])
+        spots = canvas.keep(spots)
     for candidates in (offered[later], None):
         if len(spots):
             traits = traits.learnt(spots[spots.scores >= min(5, np.median(spots.scores))])
@@ -149,7 +149,7 @@ def _first_spots(canvas: Canvas, curves: Curves) -> tuple[Spots, Traits]:
         spots = _with_new(canvas, spots, _peaks(canvas, traits) if candidates is None else candidates, traits)
     traits.anchor_as_new(spots)
     canvas.weigh(spots, _PATIENCE)
-    return canvas.within(spots[spots.drawn]), traits
+    return canvas.keep(spots), traits
 
 
 def _peaks(canvas: Canvas, traits: Traits) -> Spots:
@@ -168,7 +168,7 @@ def _with_new(
     spots = Spots.joined([spots, candidates])
     spots = spots[spots.raster_order()]
     canvas.weigh(spots, bar, ~spots.drawn)
-    return canvas.within(spots[spots.drawn])
+    return canvas.keep(spots)
 
 
 def _first_population(
