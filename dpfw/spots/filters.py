@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from itertools import product
 
 import numpy as np
-
-from dpfw.core.jit import bare_kernel
 
 _BLOCK = 48  # outputs per matrix product: small enough to stay near the band, large enough for BLAS
 _THIN = 16
@@ -122,24 +121,19 @@ def blur(stack: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def peaks(stack: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
     """Return the indices (frame, z, y, x) of each frame's local maxima above the threshold."""
-    found = np.flatnonzero(stack > threshold)
-    places = np.unravel_index(found, stack.shape)
-    highest = np.ones(len(found), bool)
-    _compare_with_neighbours(np.ascontiguousarray(stack), *map(np.ascontiguousarray, places), highest)
-    return tuple(each[highest] for each in places)
-
-
-@bare_kernel
-def _compare_with_neighbours(
-    stack: np.ndarray, frames: np.ndarray, zs: np.ndarray, ys: np.ndarray, xs: np.ndarray, highest: np.ndarray
-) -> None:
-    """Clear the marks of the pixels that a neighbour beats. Of two equal ones, only the first is a peak."""
-    for i in range(len(frames)):
-        frame, z, y, x = stack[frames[i]], zs[i], ys[i], xs[i]
-        value, earlier, beaten = frame[z, y, x], True, False
-        for k in range(max(z - 1, 0), min(z + 2, frame.shape[0])):
-            for j in range(max(y - 1, 0), min(y + 2, frame.shape[1])):
-                for m in range(max(x - 1, 0), x if beaten else min(x + 2, frame.shape[2])):
-                    earlier &= (k != z) | (j != y) | (m != x)
-                    beaten |= (frame[k, j, m] > value) | (earlier & (frame[k, j, m] == value))
-        highest[i] = not beaten
+    values = stack.ravel()
+    found = np.flatnonzero(values > threshold)
+    strides = [int(np.prod(stack.shape[axis + 1 :])) for axis in (1, 2, 3)]
+    moves = list(product(*[(0, -1, 1) if size > 1 else (0,) for size in stack.shape[1:]]))[1:]
+    # A plain neighbour along each axis leaves few for the corners.
+    for move in sorted(moves, key=np.count_nonzero):
+        shift = int(np.dot(move, strides))
+        own, beside = values[found], values.take(found + shift, mode="clip")
+        # Of two equal neighbours, only the first is a peak.
+        beaten = own <= beside if shift < 0 else own < beside
+        for step, stride, size in zip(move, strides, stack.shape[1:], strict=True):
+            if step:  # a pixel on the edge has no such neighbour
+                rest = found // stride
+                beaten &= rest - rest // size * size != (0 if step < 0 else size - 1)
+        found = found[~beaten]
+    return np.unravel_index(found, stack.shape)

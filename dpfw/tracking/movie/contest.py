@@ -175,7 +175,7 @@ def _gather(
     patch: np.ndarray,
     forms: np.ndarray,
 ) -> int:
-    """Copy the pixels around these spots into the patch, and return their padded number. `forms` is scratch."""
+    """Copy the pixels near these spots to the patch, and return their padded number. `forms` is scratch."""
     reach = _FITTED
     for _ in range(60):
         left, top, front, right, bottom, back = 1 << 30, 1 << 30, 1 << 30, 0, 0, 0
