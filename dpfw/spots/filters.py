@@ -1,10 +1,14 @@
 """Separable linear filters on stacks of frames, (frame, z, y, x) float32."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
+
+from dpfw.core.lanes import LANES, aligned
+from dpfw.spots.convolution import convolve
 
 _BLOCK = 48  # outputs per matrix product: small enough to stay near the band, large enough for BLAS
 _THIN = 16
@@ -92,21 +96,27 @@ def regression_band(sources: np.ndarray, targets: np.ndarray, scale: float, degr
 
 
 @lru_cache(maxsize=64)
-def _gaussian_band(size: int, width: float, norm: int) -> Band:
-    def weigh(distance: np.ndarray) -> np.ndarray:
-        bell = np.exp(-((distance / width) ** 2) / 2)
-        return bell / np.linalg.norm(bell, norm, axis=1, keepdims=True)
-
-    pixels = np.arange(size, dtype=np.float64)
-    return Band(pixels, pixels, 3.5 * width, weigh)
+def _gaussian_taps(size: int, width: float, norm: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the taps, and for each pixel the factor that gives those within the image unit norm."""
+    half = min(int(3.5 * width + 0.5), size - 1)
+    taps = np.exp(-((np.arange(-half, half + 1) / width) ** 2) / 2)
+    sums = np.convolve(np.ones(size), taps**norm)[half : half + size]
+    return taps.astype(np.float32), (sums ** (-1 / norm)).astype(np.float32)
 
 
 def _gaussian_filter(stack: np.ndarray, widths: np.ndarray, norm: int) -> np.ndarray:
-    bands = [
-        _gaussian_band(size, float(width), norm)
-        for size, width in zip(stack.shape[1:], widths[::-1], strict=True)
-    ]
-    return apply_bands(stack, bands)
+    pairs = (
+        _gaussian_taps(n, float(width), norm) for n, width in zip(stack.shape[1:], widths[::-1], strict=True)
+    )
+    (taps, gains), width = zip(*pairs, strict=True), stack.shape[3]
+    if width < LANES:
+        stack = np.pad(stack, [(0, 0)] * 3 + [(0, LANES - width)])
+        gains = (*gains[:2], np.pad(gains[2], (0, LANES - width)))
+    out = np.empty(stack.shape, np.float32)
+    flat = np.require(stack, np.float32, ["C", "W"]).reshape(len(stack), math.prod(stack.shape[1:]))
+    plane, line = aligned((math.prod(stack.shape[2:]),)), aligned((stack.shape[3] + len(taps[2]),))
+    convolve(flat, taps, gains, plane, line, out)
+    return np.ascontiguousarray(out[..., :width])
 
 
 def matched_filter(stack: np.ndarray, widths: np.ndarray) -> np.ndarray:

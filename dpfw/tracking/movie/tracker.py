@@ -109,8 +109,9 @@ def _whole_sources(canvas: Canvas, spots: Spots, population: Population) -> tupl
         if len(spots) == count:
             break
         population.link(spots)
-        population = population.learnt(spots, passes=1)
-        population.link(spots)
+        if len(spots) < 0.99 * count:  # else the population is as it was
+            population = population.learnt(spots, passes=1)
+            population.link(spots)
         population = population.cut(spots, population.price, 0.0)
         spots = canvas.keep(spots, spots.track >= 0)
     return spots, population
