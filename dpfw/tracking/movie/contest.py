@@ -31,7 +31,7 @@ from dpfw.tracking.movie.drawing import bell, box, draw, form, room_in_row
 from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 GROUP = 4  # the most spots that are fitted together
-_FITTED = 3.3  # widths around a spot within which pixels count
+_FITTED = 3.6  # widths around a spot within which pixels count
 _OVERLAP = 6.0  # squared distance, in joint widths, within which two spots are fitted together
 _STEPS = 10
 _SETTLED = 0.03  # a fall in the cost that is too small to go on for

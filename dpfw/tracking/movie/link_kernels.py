@@ -13,13 +13,11 @@ from dpfw.tracking.movie.filtering import advance, begin, carried, meet
 from dpfw.tracking.movie.traits import absorb, likeness
 
 RIVALS = 6  # links that are considered for each head
-PRICE, BLINK, BLUR, REACH, MAX_SPEED, MAX_GAP = range(6)
-"""The entries of `terms`: −log of the odds of a birth and a death, and of a gap; how far off a position
-may be; then limits."""
+PRICE, BLINK, REACH, MAX_SPEED, MAX_GAP = range(5)
+"""The entries of `terms`: −log of the odds of a birth and a death, and of a gap; then limits."""
 
 DARK_FRAME = 0.5  # the cost of each further frame of a gap
 _ODD_LOOKS = 0.03  # the chance that a source looks nothing like itself, as when it is blended with another
-_SLACK = 1.5  # log-odds that a tail's looks may add
 _HOPE = 0.7  # the share of a birth's price that a piece too weak to stand alone is credited with
 
 
@@ -53,7 +51,6 @@ def link(
     flow: np.ndarray,
     cell: np.ndarray,
     modes: np.ndarray,
-    bells: np.ndarray,
     traits: np.ndarray,
     terms: np.ndarray,
     dim: int,
@@ -86,16 +83,14 @@ def link(
             if prices[head] < 0:  # it has a successor
                 continue
             span, gap = clock[frame] - clock[frames[head]], frame - frames[head] - 1
-            shift = carried(flow, cell, seen[head], frames[head], frame)
+            shift, reach = (
+                carried(flow, cell, seen[head], frames[head], frame),
+                terms[REACH] * math.sqrt(span),
+            )
             budget = price - doubt * (price - min(max(head_worth[head], 0.0), price))
             budget -= (terms[BLINK] + DARK_FRAME * (gap - 1) if gap else 0.0) + (
                 price / 3 if promised[head] > frame else 0.0
             )
-            # The longest own step that the budget could pay for.
-            odds, square = min(budget + _SLACK, price), 0.0
-            for k in range(len(bells)):
-                square = max(square, 2 * bells[k, 0] * (odds + bells[k, 1]))
-            reach = min(math.sqrt(square) + terms[BLUR], terms[REACH]) * math.sqrt(span)
             first, top = low, high
             while first < top:
                 middle = (first + top) // 2

@@ -21,7 +21,7 @@ _TRUST = 2.0  # the standard deviation of a parameter about its first guess
 _LEAST_STEP, _LEAST_SHARE = 0.03, 1e-4  # pixels, and of all steps
 _MODES_PRICE = 3.0  # times the logarithm of the number of steps: Schwarz's, for six parameters more
 _NO_SPEED = -20.0
-_SAMPLE = 4000  # spots that the parameters are learnt from; half as many while they are far off
+_SAMPLE = 4000  # spots that the parameters are learnt from
 
 
 @dataclass(frozen=True)
@@ -89,11 +89,11 @@ class Motion:
         parameters[[*range(_MODES), _TURN]] += np.log(factor)
         return replace(self, parameters=parameters)
 
-    def bells(self) -> np.ndarray:
-        """Return (mode, 2) the variance of a step along x, and the logarithm of the density of no step."""
+    def reach(self, price: float) -> float:
+        """Return the longest own step in one frame that is likelier than a death and a birth."""
         variances = self.modes[:, STEP] + self.modes[:, SPEED]
         heights = np.log(self.modes[:, SHARE]) - min(self.dim, 2) / 2 * np.log(2 * np.pi * variances)
-        return np.column_stack([variances, heights])
+        return float(np.sqrt(2 * variances * np.maximum(price + heights, 0)).max())
 
     def observed(self, spots: Spots) -> tuple[np.ndarray, np.ndarray]:
         """Return positions (spot, 3) and their variances."""
@@ -168,7 +168,7 @@ class Motion:
         With `choose`, the modes must earn their parameters.
         """
         blocks = np.arange(len(order)) // 40
-        stride = 1 + len(order) // (_SAMPLE if passes == 1 else _SAMPLE // 2)
+        stride = 1 + len(order) // _SAMPLE
         sample = spots[order[blocks % stride == 0]]
         sample.track[:] = np.cumsum(spots.heads(order) | (np.diff(blocks, prepend=0) > 0) * (stride > 1))[
             blocks % stride == 0

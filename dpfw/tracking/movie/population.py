@@ -60,14 +60,13 @@ class Population:
         link_kernels.accumulate(reverse, spots.evidence, densities, tail_worth)
         promised[order[:-1]] = spots.frame[order[1:]] * ~spots.heads(order)[1:]
         blur = 3 * float(np.median(widths(spots.values[::50])[:, 0]))
-        limits = self.limits
-        terms = np.array([self.price, self.blink, blur, limits.reach, limits.max_speed, limits.max_gap])
+        reach = min(motion.reach(self.price) + blur, self.limits.reach)
+        terms = np.array([self.price, self.blink, reach, self.limits.max_speed, self.limits.max_gap])
         starts = np.searchsorted(spots.frame, np.arange(len(motion.clock) + 1))
         link_kernels.link(
             starts, spots.frame, motion.clock, spots.sign,
             *motion.observed(spots), looks, spots.evidence, motion.flow.field, motion.flow.cell, motion.modes,
-            motion.bells(), self.traits.table, terms, motion.dim, backward,
-            self.traits.filtered(spots, reverse, looks)[1],
+            self.traits.table, terms, motion.dim, backward, self.traits.filtered(spots, reverse, looks)[1],
             tail_worth, promised, np.empty((count, len(motion.modes), BELIEF)), looks.copy(), np.zeros(count),
             np.empty((count, RIVALS), np.int64), np.empty((count, RIVALS)), np.zeros(count), np.zeros((4, 3)),
             np.full(count, -1), spots.track,
