@@ -13,7 +13,7 @@ from dpfw.core.threads import limit_threads
 from dpfw.estimation.footage import Footage
 from dpfw.io.reading import dataset_from_arrays
 from dpfw.pipeline.assembly import assemble
-from dpfw.spots.filters import blur, peaks, regression_band
+from dpfw.spots.filters import blur, matched_filter, peaks, regression_band
 from dpfw.spots.points import close_pairs
 
 SHAPE = (80, 80)
@@ -129,3 +129,16 @@ def test_close_pairs_are_those_of_brute_force(lag):
     assert sorted(zip(*close_pairs(frames, positions, lag, 3), strict=True)) == list(
         map(tuple, np.argwhere(close))
     )
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 70), (1, 9, 5), (1, 40, 33), (4, 12, 64)])
+def test_gaussian_filters_equal_dense_matrices(shape):
+    stack, widths = np.random.default_rng(0).normal(size=(2, *shape)), np.array([1.4, 2.5, 0.9])
+    for function, norm in ((blur, 1), (matched_filter, 2)):
+        bells = (
+            np.exp(-(np.subtract.outer(np.arange(size), np.arange(size)) ** 2) / (2 * width**2))
+            for size, width in zip(shape, widths[::-1], strict=True)
+        )
+        matrices = (bell / np.linalg.norm(bell, norm, axis=1, keepdims=True) for bell in bells)
+        expected = np.einsum("az,by,cx,tzyx->tabc", *matrices, stack, optimize=True)
+        np.testing.assert_allclose(function(stack, widths), expected, atol=2e-3 * np.abs(expected).max())

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from dpfw.tracking.movie import contest, drawing, flow
 from dpfw.tracking.movie.motion import Motion
+from dpfw.tracking.movie.profile import Profile
 from dpfw.tracking.movie.spots import FREE_VALUES, LIGHT, POSITION, Spots
 
 SHAPES = {1: (1, 1, 40), 2: (1, 30, 32), 3: (15, 26, 28)}
@@ -102,3 +103,17 @@ def test_the_flow_and_the_steps_show_before_anything_is_linked(shear):
     misses = found.at(spots.frame, spots.positions)[:-count, :2] - np.concatenate(true_moves)
     assert np.sqrt(np.mean(misses**2)) < 0.15
     assert shares[flow.LADDER > 1.5].sum() / shares.sum() == pytest.approx(0.2, abs=0.06)
+
+
+@pytest.mark.parametrize("dim", SHAPES)
+@pytest.mark.parametrize("x", [2.3, 24.6])
+def test_a_radial_profile_is_drawn_linearly_between_its_rings(dim, x):
+    values = np.array([x, 60, 0.3, 13.1, 0.2, -0.15, 7.2, 0.1]) * (np.arange(8) < FREE_VALUES[dim])
+    rings = np.arange(len(Profile.gaussian().halo))
+    profile = Profile(np.sin(rings) * (rings < 9), 1.0 * (rings < 5) / (1 + rings))
+    residual, variance = np.zeros((2, 1, *SHAPES[dim]), np.float32)
+    profile.apply(residual, variance, Spots.candidates(np.zeros(1), -np.ones(1), values[None]), dim)
+    height = values[LIGHT] * drawing.form(values, dim)[4]
+    radii = np.sqrt(-2 * np.log(spot(values, dim) / height + 1e-300)) / drawing.RING
+    assert_allclose(residual[0], height * np.interp(radii, rings, profile.halo), atol=1e-4 * height)
+    assert_allclose(variance[0], height**2 * np.interp(radii, rings, profile.glare), atol=1e-4 * height**2)

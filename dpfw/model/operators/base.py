@@ -91,7 +91,10 @@ class Operator(ABC):
         return np.concatenate([self._responses(positions, first)[:, :, None], slopes], axis=2)
 
     def _fill_jets(self, positions: np.ndarray, out: np.ndarray, paired: bool) -> None:
-        """Begin the rows of float32 (time, row, sample) with φ, or the jets; if `paired`, as complex."""
+        """Begin the rows of float32 (time, row, sample) with φ, or the jets; if `paired`, as complex.
+
+        An operator with `_plane_waves` is asked for φ alone.
+        """
         jets = (self._responses if out.shape[1] == positions.shape[1] else self._jets)(positions)
         jets = np.ascontiguousarray(jets, complex if paired else float).reshape(*out.shape[:2], -1)
         rows = jets.view(np.float64)

@@ -99,7 +99,7 @@ def find_tracks(
 def _teachers(spots: Spots, population: Population) -> Spots:
     """Return the tracks to learn from. Scraps of noise may be more numerous, but have little evidence."""
     worth = np.bincount(spots.track, spots.evidence)[spots.track]
-    return spots[worth > min(population.price, worth.max() / 2)]
+    return spots[worth >= min(population.price, worth.max() / 2, worth.max())]
 
 
 def _whole_sources(canvas: Canvas, spots: Spots, population: Population) -> tuple[Spots, Population]:
