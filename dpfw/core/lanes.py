@@ -53,6 +53,13 @@ def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(picks))(picks))
 
 
+def _halved(builder: Any, vector: Any, count: int) -> Any:
+    """Add a vector's halves until `count` lanes are left."""
+    while (half := vector.type.count // 2) >= count:
+        vector = builder.fadd(*(_shuffle(builder, vector, [*range(k, k + half)]) for k in (0, half)))
+    return vector
+
+
 def _widen(context: Any, builder: Any, value: Any, given: Any, lanes: _Lanes) -> Any:
     """Return a vector as it is, or a number in every lane."""
     if given == lanes:
@@ -215,13 +222,14 @@ def fma(_: Any, first: Any, second: Any, third: Any) -> Any:
     )
 
 
+def _select(builder: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", first, second), then, otherwise)
+
+
 @intrinsic
 def if_less(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
     """Return `then` in the lanes where first < second, and `otherwise` in the rest."""
-    return _typed_lanewise(
-        lambda builder, a, b, *either: builder.select(builder.fcmp_ordered("<", a, b), *either),
-        *(first, second, then, otherwise),
-    )
+    return _typed_lanewise(_select, first, second, then, otherwise)
 
 
 @intrinsic
@@ -229,10 +237,7 @@ def total(_: Any, values: Any) -> Any:
     """Return the sum of the lanes as a float64, added pairwise in a fixed order."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, width = arguments[0], values.count
-        while width := width // 2:
-            vector = builder.fadd(*(_shuffle(builder, vector, [*range(k, k + width)]) for k in (0, width)))
-        number = builder.extract_element(vector, ir.IntType(32)(0))
+        number = builder.extract_element(_halved(builder, arguments[0], 1), ir.IntType(32)(0))
         return context.cast(builder, number, values.dtype, types.float64)
 
     return types.float64(values), emit
@@ -251,13 +256,8 @@ def totals(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
             halves = (picks([k + shift for k in low]) for shift in (0, count // 2))
             return builder.fadd(*(builder.shuffle_vector(one, other, half) for half in halves))
 
-        def halved(vector: Any, count: int) -> Any:
-            while (half := vector.type.count // 2) >= count:
-                vector = builder.fadd(*(_shuffle(builder, vector, [*range(k, k + half)]) for k in (0, half)))
-            return vector
-
-        a, b, c, d = (halved(each, TILE) for each in arguments)
-        return halved(folded(folded(a, b, 1), folded(c, d, 1), 2), 4)
+        a, b, c, d = (_halved(builder, each, TILE) for each in arguments)
+        return _halved(builder, folded(folded(a, b, 1), folded(c, d, 1), 2), 4)
 
     return _Lanes(first.dtype, 4)(first, first, first, first), emit
 
@@ -292,6 +292,6 @@ plus = _lanewise(lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
 minus = _lanewise(lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
 times = _lanewise(lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))
 over = _lanewise(lambda builder, a, b: builder.fdiv(a, b))
-lesser = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-greater = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+lesser = _lanewise(lambda builder, a, b: _select(builder, a, b, a, b))
+greater = _lanewise(lambda builder, a, b: _select(builder, b, a, a, b))
 least, greatest = _across("fmin"), _across("fmax")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dpfw.core.jit import inner_kernel, vector_kernel
-from dpfw.core.lanes import TILE, fma, load_tile, minus, nearest, plus, store, times, zipped
+from dpfw.core.lanes import TILE, fma, load_tile, minus, nearest, plus, store, times, turned, zipped
 
 # Taylor coefficients of sin(πt)/t and cos(πt) in t²: exact to rounding for |t| ≤ 1/2.
 SINE = tuple((-1) ** n * np.pi ** (2 * n + 1) / factorial(2 * n + 1) for n in range(11))
@@ -19,17 +19,23 @@ COSINE = tuple((-1) ** n * np.pi ** (2 * n) / factorial(2 * n) for n in range(11
 @inner_kernel
 def _series(c: tuple[float, ...], s: Any) -> Any:
     """Return Σ c_n s^n."""
-    tail = fma(fma(fma(fma(fma(s, c[10], c[9]), s, c[8]), s, c[7]), s, c[6]), s, c[5])
-    return fma(fma(fma(fma(fma(tail, s, c[4]), s, c[3]), s, c[2]), s, c[1]), s, c[0])
+    sums = fma(s, c[-1], c[-2])
+    for n in range(len(c) - 3, -1, -1):
+        sums = fma(sums, s, c[n])
+    return sums
+
+
+@inner_kernel
+def phasor_by_series(turn: Any, sines: tuple[float, ...], cosines: tuple[float, ...]) -> tuple[Any, Any]:
+    """Return the real and imaginary parts of exp(−2πi turn) for |turn| ≤ 1/2. libm takes no vectors."""
+    square = times(turn, turn)
+    sine = times(turn, _series(sines, square))
+    return fma(times(sine, sine), -2, 1), times(times(sine, _series(cosines, square)), -2)
 
 
 @inner_kernel
 def _phasor(turn: Any) -> tuple[Any, Any]:
-    """Return the real and imaginary parts of exp(−2πi turn). libm's sine would not run on vectors."""
-    turn = minus(turn, nearest(turn))
-    square = times(turn, turn)
-    sine = times(turn, _series(SINE, square))
-    return fma(times(sine, sine), -2, 1), times(times(sine, _series(COSINE, square)), -2)
+    return phasor_by_series(minus(turn, nearest(turn)), SINE, COSINE)
 
 
 @inner_kernel
@@ -114,9 +120,9 @@ def _fill_jets(waves: np.ndarray, window: float, positions: np.ndarray, parts: i
                 )
                 store(out, 2 * at, wave)
                 for axis in range(parts - 1):
-                    omega = times(load_tile(f, axis * pitch + k), 2 * np.pi * taper)
-                    turned = zipped(times(omega, imaginary), times(times(omega, real), -1))
-                    store(out, 2 * (at + (1 + axis) * samples), fma(wave, slope[axis], turned))
+                    omega = times(load_tile(f, axis * pitch + k), 2 * np.pi)
+                    rise = fma(wave, slope[axis], times(zipped(omega, omega), turned(wave)))
+                    store(out, 2 * (at + (1 + axis) * samples), rise)
 
 
 @vector_kernel

@@ -27,6 +27,12 @@ def _set_entry(table: np.ndarray, wave: int, real: Any, imaginary: Any) -> None:
 
 
 @inner_kernel
+def _scaled_entry(table: np.ndarray, wave: int, real: float, imaginary: float) -> tuple[Any, Any]:
+    a, b = _entry(table, wave)
+    return fma(a, real, times(b, -imaginary)), fma(a, imaginary, times(b, real))
+
+
+@inner_kernel
 def _tabulate(waves: np.ndarray, nodes: np.ndarray, start: int, table: np.ndarray) -> None:
     for wave in range(len(waves)):
         real, imaginary = phasor(times(load_spot(nodes, start), waves[wave]))
@@ -46,8 +52,8 @@ def _gather(
     for term in range(len(table)):
         _set_entry(table, term, spot_zeros(table), spot_zeros(table))
     for k in range(len(first)):
-        (a, b), c, d = _entry(along_y, k), along_z[k, np.uint64(lane)], along_z[k, np.uint64(_HALF + lane)]
-        real, imaginary, start = fma(a, c, times(b, -d)), fma(a, d, times(b, c)), first[k]
+        c, d, start = along_z[k, np.uint64(lane)], along_z[k, np.uint64(_HALF + lane)], first[k]
+        real, imaginary = _scaled_entry(along_y, k, c, d)
         for j in range(shares.shape[1]):
             (a, b), share = _entry(table, start + j), shares[k, j]
             _set_entry(table, start + j, fma(real, share, a), fma(imaginary, share, b))
@@ -111,8 +117,8 @@ def sum_lines(
             table = along_z[block]
             _tabulate(others[frame, 1], z, block * _HALF, table)
             for k in range(len(table)):
-                (a, b), c, d = _entry(table, k), strengths[frame, k].real, strengths[frame, k].imag
-                _set_entry(table, k, fma(a, c, times(b, -d)), fma(a, d, times(b, c)))
+                a, b = _scaled_entry(table, k, strengths[frame, k].real, strengths[frame, k].imag)
+                _set_entry(table, k, a, b)
         for top in range(0, height, _HALF):
             _tabulate(others[frame, 0], y, top, along_y)
             count = min(_HALF, height - top)

@@ -23,7 +23,7 @@ from dpfw.core.lanes import (
     total,
     zipped,
 )
-from dpfw.model.operators.fourier_kernels import COSINE, SINE, set_derivatives, taper_at
+from dpfw.model.operators.fourier_kernels import COSINE, SINE, phasor_by_series, set_derivatives, taper_at
 
 _SINE, _COSINE = SINE[:7], COSINE[:7]  # enough for 1e-7
 
@@ -34,17 +34,9 @@ def padded_waves(waves: np.ndarray) -> np.ndarray:
 
 
 @inner_kernel
-def _series(c: tuple[float, ...], s: Any) -> Any:
-    return fma(fma(fma(fma(fma(fma(s, c[6], c[5]), s, c[4]), s, c[3]), s, c[2]), s, c[1]), s, c[0])
-
-
-@inner_kernel
 def phasor(turn: Any) -> tuple[Any, Any]:
     """Return the real and imaginary parts of exp(−2πi turn), as float32 lanes from float64 ones."""
-    turn = narrowed(minus(turn, nearest(turn)))
-    square = times(turn, turn)
-    sine = times(turn, _series(_SINE, square))
-    return fma(times(sine, sine), -2, 1), times(times(sine, _series(_COSINE, square)), -2)
+    return phasor_by_series(narrowed(minus(turn, nearest(turn))), _SINE, _COSINE)
 
 
 @inner_kernel

@@ -40,20 +40,22 @@ _STAGES = (
     _Stage(Effort(Fineness(1 / 3, 0.01, 2**25, 1.5, 2**23), 60, 150, 12), 15, 3e-4, 2e-7, 2),
 )
 # Where a search is dear, the first ones take up all bright sources at once.
-_OPENING = _Stage(replace(_STAGES[0].search, paths=150, polishes=3, opening=True), 6, 3e-2, 0.1, 1)
+_OPENING = _Stage(replace(_STAGES[0].search.dear(), paths=150, polishes=3, opening=True), 6, 3e-2, 0.1, 1)
 _DEAR = 2**21  # nodes over all frames
 
 _ROUGH = 1e-5  # gains of this share of the energy show in single precision
-_MANY_RESPONSES = 2048  # samples times curves, in a frame
+_MANY_RESPONSES, _FEWEST_CURVES = 2048, 16  # samples times curves in a frame, with the curves yet to be found
 _UNFINISHED = -0.01  # a run that ends though some curve gains this much has not converged
 
 
 def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
     """Frank-Wolfe with many curves per linear step, all weights solved again, and Newton sliding."""
     problem = folded(problem)
-    dear = nodes_of_a_search(problem) > _DEAR
-    stages = [_OPENING] * (dear and not len(start) and not run.effort) + _stages(problem, run.effort)
-    slider, search = Slider(run.check), Search(run.rng, run.check, dear)
+    stages = _stages(problem, run.effort)
+    if nodes_of_a_search(problem) > _DEAR:
+        stages = [replace(stage, search=stage.search.dear()) for stage in stages]
+        stages = [_OPENING] * (not len(start) and not run.effort) + stages
+    slider, search = Slider(run.check), Search(run.rng, run.check)
     bundle = Bundle.of(start)
     inside = Landscape(problem).slowed(bundle.positions, (1 - stages[0].barrier) * problem.reach)
     bundle = replace(bundle, positions=inside)
@@ -62,7 +64,8 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
         fit, idle = reweight(landscape, bundle, np.ones(len(bundle))), 0
         while idle < stage.patience:
             before = fit.energy
-            landscape.rough |= _is_rough(problem, stage, len(fit.bundle))
+            if not landscape.rough and _is_rough(problem, stage, len(fit.bundle)):
+                landscape = Landscape(problem, stage.barrier, rough=True)
             found, lowest = search.negative_curves(landscape, fit, stage.search)
             weights = np.repeat([1.0, 0.0], [len(fit.bundle), len(found)])
             fit = reweight(landscape, fit.bundle.joined(found), weights)
@@ -85,7 +88,7 @@ def iterate(problem: Problem, start: Curves, run: Run) -> Iterates:
 
 def _is_rough(problem: Problem, stage: _Stage, curves: int) -> bool:
     """Say whether single precision is both enough and worth its overhead."""
-    return stage.small >= _ROUGH and problem.data[0].size * max(curves, 16) >= _MANY_RESPONSES
+    return stage.small >= _ROUGH and problem.data[0].size * max(curves, _FEWEST_CURVES) >= _MANY_RESPONSES
 
 
 def nodes_of_a_search(problem: Problem) -> float:

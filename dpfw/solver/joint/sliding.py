@@ -8,6 +8,7 @@ enough when each curve's own part and the curves' weights are solved exactly.
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dpfw.core.jit import fixed
 from dpfw.core.lanes import LANES, aligned
@@ -67,15 +68,15 @@ class NewtonSystem:
         factors = linear.damped_factors(self.own, self.metric, dampings)
         dampings[dampings > damping] *= 2  # a curve that needed more has only just enough
         hessian = 4 * self.fit.gram + np.diag(dampings * (self.landscape.rent @ roots**2))
-        try:
-            inverse = np.linalg.inv(hessian)
-        except np.linalg.LinAlgError:
+        factor, failed = lapack.dpotrf(hessian, lower=True)
+        if failed:
             return None
+        root = lapack.dtrtri(factor, lower=True)[0]
         vectors = np.zeros((4, *self.gradient.shape))
         vectors[0] = -self.gradient
         solved = linear.conjugate_gradients(
             self.band, dampings * self.metric, *self.coupling,
-            factors, inverse, roots, np.empty(curves), vectors, fixed(self.band.shape[1]),
+            factors, root.T @ root, roots, np.empty(curves), vectors, fixed(self.band.shape[1]),
         )  # fmt: skip
         return vectors[1] if solved else None
 

@@ -18,13 +18,17 @@ def best_splices(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the paths (time, path, axis) that promise the lowest linearised energy, and their signs."""
     x, r = bundle.positions, bundle.roots
-    passing = np.zeros((*r.shape, len(bundle)), bool)
     lit, squares = np.where(r > _LIT * r.max(axis=0), bundle.signs, 0), np.empty((3, len(bundle)))
-    _mark_passes(x.swapaxes(1, 2).copy(), lit, landscape.feature_size**2, squares, passing)
-    frame, first, second = np.unravel_index(np.flatnonzero(passing), passing.shape)
+    marks, passes, by_axis = np.zeros(r.shape, bool), [], x.swapaxes(1, 2).copy()
+    for curve in range(len(bundle)):
+        _mark_passes(by_axis, lit, curve, landscape.feature_size**2, squares, marks)
+        passes.append(np.flatnonzero(marks))
+    frame, second = np.divmod(np.concatenate(passes), len(bundle))
+    first = np.repeat(np.arange(len(bundle)), [len(each) for each in passes])
 
     masses = np.cumsum(landscape.rent[:, None] * r**2, axis=0)
-    costs = (landscape.field(dual, x)[0] * bundle.signs + landscape.rent[:, None]) * r**2
+    eta = landscape.problem.operator._adjoint(dual, x, 0)[0]
+    costs = (eta * bundle.signs + landscape.rent[:, None]) * r**2
     costs[1:] += landscape.steps(bundle)
     costs = np.cumsum(costs, axis=0)
 
@@ -47,23 +51,22 @@ def best_splices(
 
 @bare_kernel
 def _mark_passes(
-    x: np.ndarray, lit: np.ndarray, near: float, squares: np.ndarray, passing: np.ndarray
+    x: np.ndarray, lit: np.ndarray, curve: int, near: float, squares: np.ndarray, passing: np.ndarray
 ) -> None:
-    """Mark (time, curve, curve) where two curves are closer than just before and after.
+    """Mark (time, curve) where others are closer to one curve than just before and after.
 
     `x` is (time, axis, curve), and `lit` (time, curve) the sign, or 0 where a curve is dark.
     """
     frames, dim, curves = x.shape
-    for i in range(curves):
-        for frame in range(frames):
-            after, now, before = squares[frame % 3], squares[(frame + 2) % 3], squares[(frame + 1) % 3]
+    for frame in range(frames):
+        after, now, before = squares[frame % 3], squares[(frame + 2) % 3], squares[(frame + 1) % 3]
+        for k in range(np.uint64(curves)):
+            after[k] = 0.0
+        for axis in range(dim):
+            own = x[frame, axis, curve]
             for k in range(np.uint64(curves)):
-                after[k] = 0.0
-            for axis in range(dim):
-                own = x[frame, axis, i]
-                for k in range(np.uint64(curves)):
-                    after[k] += (x[frame, axis, k] - own) ** 2
-            if frame > 1 and lit[frame - 1, i]:
-                marks, signs, own = passing[frame - 1, i], lit[frame - 1], lit[frame - 1, i]
-                for k in range(np.uint64(curves)):
-                    marks[k] = (now[k] < min(after[k], near)) & (now[k] <= before[k]) & (signs[k] == own)
+                after[k] += (x[frame, axis, k] - own) ** 2
+        if frame > 1:
+            marks, signs, own = passing[frame - 1], lit[frame - 1], lit[frame - 1, curve]
+            for k in range(np.uint64(curves)):
+                marks[k] = (now[k] < min(after[k], near)) & (now[k] <= before[k]) & (signs[k] * own > 0)

@@ -296,10 +296,13 @@ def trace(
 ) -> int:
     """Fill paths (path, time) from the seeds, and return how many there are."""
     count, frames = 0, len(forward)
+    beside = (shape[1] * (shape[0] > 1) + 1) * shape[2] + 1  # the greatest difference of neighbours' numbers
     for seed in range(len(seeds)):
         start, node = seeds[seed, 0], seeds[seed, 1]
         taken = False
         for path in range(count):
+            if abs(node - paths[path, start]) > beside:  # spares the divisions
+                continue
             stride, apart = forward.shape[1], 0
             for axis in range(3):
                 stride //= shape[axis]

@@ -27,7 +27,7 @@ from dpfw.core.lanes import (
     totals,
     widened,
 )
-from dpfw.tracking.movie.drawing import bell, box, draw, form, room_in_row
+from dpfw.tracking.movie.drawing import bell, draw, form, outline, room_in_row
 from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 GROUP = 4  # the most spots that are fitted together
@@ -180,9 +180,8 @@ def _gather(
     for _ in range(60):
         left, top, front, right, bottom, back = 1 << 30, 1 << 30, 1 << 30, 0, 0, 0
         for member in range(count):
-            xx, xy, yy, zz = form(values[rows[member]], dim)[:4]
+            (xx, xy, yy, zz), _, own = outline(residual, values[rows[member]], dim, reach)
             forms[member, 0], forms[member, 1], forms[member, 2], forms[member, 3] = xx, xy, yy, zz
-            own = box(residual, values[rows[member]], (xx, xy, yy, zz), reach)
             left, top, front = min(left, own[0]), min(top, own[2]), min(front, own[4])
             right, bottom, back = max(right, own[1]), max(bottom, own[3]), max(back, own[5])
         if (right - left) * (bottom - top) * (back - front) <= patch.shape[1] - _PAD - 16:

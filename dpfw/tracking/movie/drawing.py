@@ -47,16 +47,16 @@ def _span(centre: float, reach: float, size: int) -> tuple[int, int]:
 
 
 @strict_kernel
-def box(
-    frame: np.ndarray, values: np.ndarray, precisions: Precisions, reach: float
-) -> tuple[int, int, int, int, int, int]:
-    """Return the ranges of x, y and z within `reach` widths of a spot."""
-    xx, xy, yy, zz = precisions
+def outline(
+    frame: np.ndarray, values: np.ndarray, dim: int, reach: float
+) -> tuple[Precisions, float, tuple[int, int, int, int, int, int]]:
+    """Return a spot's precisions, its height, and the ranges of x, y and z within `reach` widths of it."""
+    xx, xy, yy, zz, height, _, _ = form(values, dim)
     scale = reach / math.sqrt(xx * yy - xy * xy)
     left, right = _span(values[X], scale * math.sqrt(yy), frame.shape[2])
     top, bottom = _span(values[Y], scale * math.sqrt(xx), frame.shape[1])
     front, back = _span(values[Z], reach / math.sqrt(zz), frame.shape[0])
-    return left, right, top, bottom, front, back
+    return (xx, xy, yy, zz), height * values[LIGHT], (left, right, top, bottom, front, back)
 
 
 @strict_kernel
@@ -79,9 +79,8 @@ def bell(square: Any) -> Any:
 @strict_kernel
 def draw(frame: np.ndarray, values: np.ndarray, dim: int, factor: float) -> None:
     """Add a spot, times a factor."""
-    xx, xy, yy, zz, height = form(values, dim)[:5]
-    left, right, top, bottom, front, back = box(frame, values, (xx, xy, yy, zz), _DRAWN)
-    height *= factor * values[LIGHT]
+    (xx, xy, yy, zz), height, (left, right, top, bottom, front, back) = outline(frame, values, dim, _DRAWN)
+    height *= factor
     for z in range(front, back):
         for y in range(top, bottom):
             dy, dz, row = y - values[Y], z - values[Z], (z * frame.shape[1] + y) * frame.shape[2]
@@ -147,9 +146,10 @@ def draw_profile(
     count = bends.shape[1]
     for spot in range(len(frames)):
         own, light, noise = values[spot], residual[frames[spot]], variance[frames[spot]]
-        xx, xy, yy, zz, height = form(own, dim)[:5]
-        left, right, top, bottom, front, back = box(light, own, (xx, xy, yy, zz), RING * count)
-        height *= own[LIGHT] * signs[spot]
+        (xx, xy, yy, zz), height, (left, right, top, bottom, front, back) = outline(
+            light, own, dim, RING * count
+        )
+        height *= signs[spot]
         for z in range(front, back):
             for y in range(top, bottom):
                 dy, dz = y - own[Y], z - own[Z]
@@ -192,9 +192,10 @@ def sum_rings(
     count = sums.shape[1] - 1
     for spot in range(len(frames)):
         own, frame = values[spot], frames[spot]
-        xx, xy, yy, zz, height = form(own, dim)[:5]
-        left, right, top, bottom, front, back = box(residual[frame], own, (xx, xy, yy, zz), RING * count)
-        height *= own[LIGHT] * signs[spot]
+        (xx, xy, yy, zz), height, (left, right, top, bottom, front, back) = outline(
+            residual[frame], own, dim, RING * count
+        )
+        height *= signs[spot]
         for z in range(front, back):
             for y in range(top, bottom):
                 for x in range(left, right):

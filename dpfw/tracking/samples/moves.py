@@ -69,11 +69,8 @@ def joins(explanation: Explanation, source: Source) -> Iterator[Move]:
         assert each.errors is not None
         return NEAR / 2 + 2 * float(explanation.distances(each.errors[end, :-1]))
 
-    tails = [
-        each
-        for each in explanation.sources
-        if each.stop > source.stop and follows(explanation, source, each, doubt(source, -1) + doubt(each, 0))
-    ]
+    slack, later = doubt(source, -1), [each for each in explanation.sources if each.stop > source.stop]
+    tails = [each for each in later if follows(explanation, source, each, slack + doubt(each, 0))]
     tails.sort(key=lambda tail: (tail.first, explanation.distances(tail.positions[0] - source.positions[-1])))
     for tail in tails[:2]:
         joined = combined(source, tail)
