@@ -112,6 +112,20 @@ def store(_: Any, array: Any, start: Any, values: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Ask for array.flat[start] to be brought near. An index out of bounds does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        address = builder.bitcast(_address(context, builder, array, arguments, _Lanes(array.dtype, 1)), byte)
+        shape = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])  # data to read, into the second cache
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def transpose_tile(
     _: Any, source: Any, start: Any, pitch: Any, target: Any, at: Any, target_pitch: Any
 ) -> Any:

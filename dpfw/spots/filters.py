@@ -114,7 +114,8 @@ def _gaussian_filter(stack: np.ndarray, widths: np.ndarray, norm: int) -> np.nda
         gains = (*gains[:2], np.pad(gains[2], (0, LANES - width)))
     out = np.empty(stack.shape, np.float32)
     flat = np.require(stack, np.float32, ["C", "W"]).reshape(len(stack), math.prod(stack.shape[1:]))
-    plane, line = aligned((math.prod(stack.shape[2:]),)), aligned((stack.shape[3] + len(taps[2]),))
+    plane = aligned((math.prod(stack.shape[2:]) * (stack.shape[1] > 1),))
+    line = aligned((stack.shape[3] + len(taps[2]),))
     convolve(flat, taps, gains, plane, line, out)
     return np.ascontiguousarray(out[..., :width])
 

@@ -236,8 +236,7 @@ class Trial:
         for rows, drawn in ((jobs[:, :2], False), (jobs[:, 2:], True)):
             self.canvas.draw(spots[rows[rows >= 0]], -1 if drawn else 1)
             spots.drawn[rows[rows >= 0]] = drawn
-        spots = spots[spots.drawn]
-        return spots[spots.raster_order()]
+        return spots[spots.raster_order(spots.drawn)]
 
 
 def _loosen(spots: Spots, rows: np.ndarray, shape: float) -> None:

@@ -167,7 +167,8 @@ class Canvas:
         outcomes, spreads = np.zeros((len(jobs), 3)), np.zeros_like(spots.values)
         if not len(jobs):
             return outcomes
-        longest = np.exp(np.quantile(spots.values[:, SIZE] + elongation(spots.values)[0], 0.98))
+        few = spots.values[:: len(spots) // 4000 | 1]
+        longest = np.exp(np.quantile(few[:, SIZE] + elongation(few)[0], 0.98))
         sides = np.minimum(
             [12 * longest + 4] * 2 + [10 * self.scene.widths[2] + 2], self.scene.footage.extent
         )

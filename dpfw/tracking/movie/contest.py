@@ -12,13 +12,16 @@ import numpy as np
 from dpfw.core.jit import bare_kernel, strict_kernel
 from dpfw.core.lanes import (
     SPOT_LANES,
+    TILE,
     aligned,
     fma,
     greater,
     load_spot,
+    load_tile,
     minus,
     over,
     plus,
+    prefetch,
     ramp,
     spot_zeros,
     store,
@@ -38,6 +41,10 @@ _SETTLED = 0.03  # a fall in the cost that is too small to go on for
 _PAD = 2 * SPOT_LANES  # room after the last pixel
 # The rows of the pixels' scratch. The Jacobian's follow.
 _AT_X, _AT_Y, _AT_Z, _TARGET, _WEIGHT, _MODEL, _JACOBIAN = range(7)
+# The rows of the Newton system after the unknowns' own: the priors' precisions and their gradient's negative,
+# the pivots' inverses, and the step.
+_PULL, _FORCE, _INVERSE, _STEP = range(8 * GROUP, 8 * GROUP + 4)
+_COLUMNS = 8 * GROUP + TILE
 
 
 def scratch(pixels: int) -> tuple[np.ndarray, ...]:
@@ -45,7 +52,7 @@ def scratch(pixels: int) -> tuple[np.ndarray, ...]:
     size = 8 * GROUP
     return (
         aligned((_JACOBIAN + size + 3, (pixels // _PAD + 1) * _PAD + 16)),
-        np.zeros((size + 4, size + 4)),
+        aligned((_STEP + 1, 2 * _COLUMNS)).view(np.float64),
         np.zeros((3, GROUP, 8)),
         np.zeros((2, GROUP + 1), np.int64),
         np.zeros(GROUP),
@@ -105,63 +112,84 @@ def _misfit(patch: np.ndarray, pixels: int, slope: float, first: bool) -> float:
 
 
 @strict_kernel
-def _dots(patch: np.ndarray, pixels: int, own: int, row: int) -> Any:
-    """Return the weighted products of one row with four rows at once, as four lanes."""
+def _dots(patch: np.ndarray, pixels: int, own: int, row: int) -> tuple[Any, Any]:
+    """Return the weighted products of two rows with four rows, as four lanes for each of the two."""
     pitch = patch.shape[1]
-    first = second = third = fourth = spot_zeros(patch)
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spot_zeros(patch)
     for k in range(0, pixels, SPOT_LANES):
-        weighted = times(load_spot(patch, own * pitch + k), load_spot(patch, _WEIGHT * pitch + k))
-        first = fma(weighted, load_spot(patch, row * pitch + k), first)
-        second = fma(weighted, load_spot(patch, (row + 1) * pitch + k), second)
-        third = fma(weighted, load_spot(patch, (row + 2) * pitch + k), third)
-        fourth = fma(weighted, load_spot(patch, (row + 3) * pitch + k), fourth)
-    return totals(first, second, third, fourth)
+        weight, at = load_spot(patch, _WEIGHT * pitch + k), row * pitch + k
+        a = times(load_spot(patch, own * pitch + k), weight)
+        b = times(load_spot(patch, (own + 1) * pitch + k), weight)
+        r0, r1 = load_spot(patch, at), load_spot(patch, at + pitch)
+        r2, r3 = load_spot(patch, at + 2 * pitch), load_spot(patch, at + 3 * pitch)
+        a0, a1, a2, a3 = fma(a, r0, a0), fma(a, r1, a1), fma(a, r2, a2), fma(a, r3, a3)
+        b0, b1, b2, b3 = fma(b, r0, b0), fma(b, r1, b1), fma(b, r2, b2), fma(b, r3, b3)
+    return widened(totals(a0, a1, a2, a3)), widened(totals(b0, b1, b2, b3))
+
+
+@strict_kernel
+def _subtract_row(system: np.ndarray, source: int, factor: float, target: int, count: int) -> None:
+    for k in range(0, count, TILE):
+        at = target * _COLUMNS + k
+        store(system, at, fma(load_tile(system, source * _COLUMNS + k), -factor, load_tile(system, at)))
 
 
 @strict_kernel
 def _newton(patch: np.ndarray, pixels: int, system: np.ndarray, size: int) -> tuple[float, float]:
     """Factor the Hessian and solve for a step. Return the fall that it promises, and ½ log det.
 
-    The last three rows of `system` hold the priors' precisions, their gradient's negative, and then the step.
+    Row i of `system` gets the gradient's negative, and then the Hessian up to its diagonal. Unknowns are
+    eliminated from the last to the first.
     """
-    products, pulls, forces, step = system[-4], system[-3], system[-2], system[-1]
-    promise, logs, product = 0.0, 0.0, 1.0
+    for i in range(0, size, 2):
+        for j in range(0, i + 3, 4):  # with the residual, which lies just before the Jacobian
+            upper, lower = _dots(patch, pixels, _JACOBIAN + i, _MODEL + j)
+            store(system, i * _COLUMNS + j, upper)
+            store(system, (i + 1) * _COLUMNS + j, lower)
     for i in range(size):
-        for j in range(0, i + 2, 4):  # with the residual, which lies just before the Jacobian
-            store(products, j, widened(_dots(patch, pixels, _JACOBIAN + i, _MODEL + j)))
-        force = forces[i] + products[0]
-        for j in range(i + 1):
-            entry = products[j + 1]
-            if i == j:  # a trifle more, against single precision
-                entry = entry * (1 + 1e-5) + pulls[i]
-            for m in range(j):
-                entry -= system[i, m] * system[j, m]
-            # The diagonal holds its own inverse.
-            system[i, j] = entry * system[j, j] if j < i else 1 / math.sqrt(max(entry, pulls[i]))
-        for m in range(i):
-            force -= system[i, m] * step[m]
-        step[i], product = force * system[i, i], product * system[i, i]
-        promise += step[i] * step[i] / 2
-        if i % 8 == 7 or i == size - 1:
-            logs, product = logs - math.log(product), 1.0
+        system[i, 0] += system[_FORCE, i]
+        system[i, i + 1] = system[i, i + 1] * (1 + 1e-5) + system[_PULL, i]  # a trifle more, against rounding
+    promise, logs, product = 0.0, 0.0, 1.0
     for i in range(size - 1, -1, -1):
-        for m in range(i + 1, size):
-            step[i] -= system[m, i] * step[m]
-        step[i] *= system[i, i]
+        inverse = system[_INVERSE, i] = 1 / max(system[i, i + 1], system[_PULL, i])
+        for j in range(i - 1, -1, -1):
+            _subtract_row(system, i, system[i, j + 1] * inverse, j, j + 2)
+        promise, product = promise + system[i, 0] * system[i, 0] * inverse / 2, product * inverse
+        if i % 8 == 0:
+            logs, product = logs - math.log(product) / 2, 1.0
+    for i in range(size):
+        force = system[i, 0]
+        for m in range(np.uint64(i)):
+            force -= system[i, m + np.uint64(1)] * system[_STEP, m]
+        system[_STEP, i] = force * system[_INVERSE, i]
     return promise, logs
 
 
 @strict_kernel
-def _spread(system: np.ndarray, index: int, size: int) -> float:
+def _spread(system: np.ndarray, index: int) -> float:
     """Return one value's posterior variance, from the Hessian's factor."""
-    column, variance = system[-2], 0.0  # of the factor's inverse
-    for j in range(index, size):
-        entry = 1.0 * (index == j)
-        for m in range(index, j):
-            entry -= system[j, m] * column[m]
-        column[j] = entry * system[j, j]
-        variance += column[j] * column[j]
+    variance = system[_INVERSE, index]
+    for m in range(index):
+        system[_FORCE, m] = -system[index, m + 1] * variance
+    for i in range(index - 1, -1, -1):
+        share = system[_FORCE, i] * system[_INVERSE, i]
+        variance += share * system[_FORCE, i]
+        for m in range(i):
+            system[_FORCE, m] -= share * system[i, m + 1]
     return variance
+
+
+@strict_kernel
+def _fetch(residual: np.ndarray, variance: np.ndarray, values: np.ndarray) -> None:
+    """Start to bring a spot's pixels into the cache. Waiting for them would take longer than its fit."""
+    _, height, width = residual.shape
+    reach, depth = int(_FITTED * math.exp(values[SIZE])) + 1, int(_FITTED * math.exp(values[DEPTH])) + 1
+    for z in range(max(int(values[Z]) - depth + 1, 0), min(int(values[Z]) + depth + 1, len(residual))):
+        for y in range(int(values[Y]) - reach + 1, int(values[Y]) + reach + 1):
+            at = (z * height + y) * width + int(values[X]) - reach
+            for x in range(at, at + 2 * reach + SPOT_LANES, SPOT_LANES):
+                prefetch(residual, x)
+                prefetch(variance, x)
 
 
 @strict_kernel
@@ -242,7 +270,13 @@ def _neighbours(
             and abs(values[other, X] - own[X]) < reach
         ):
             beside = values[other]
-            if drawn[other] and abs(beside[Y] - own[Y]) < reach and other not in (job[1], job[2], job[3]):
+            if (
+                drawn[other]
+                and abs(beside[Y] - own[Y]) < reach
+                and other != job[1]
+                and other != job[2]
+                and other != job[3]
+            ):
                 dx, dy, joint = beside[X] - own[X], beside[Y] - own[Y], 0.0
                 square = dx * dx + dy * dy + 1e-9
                 for each in (own, beside):  # its variance along the line between them
@@ -297,6 +331,8 @@ def contest(
     free = 3 if dim == 1 else 6 if dim == 2 else 8
     for index in range(len(jobs)):
         job, frame = jobs[index], frames[jobs[index, 0]]
+        coming = jobs[min(index + 1, len(jobs) - 1), 0]
+        _fetch(residual[frames[coming]], variance[frames[coming]], values[coming])
         beside = _neighbours(frames, values, drawn, job, reach, members[0], distances)
         for account in range(2):
             for member in range(beside + 2):
@@ -320,16 +356,17 @@ def contest(
                     start = states[0, member, v] if account and member < beside else values[rows[member], v]
                     best[member, v] = trial[member, v] = start
             least, least_misfit, logs, promise, share = 1e300, 0.0, 0.0, 0.0, 1.0
+            last = (count - 1) * free  # the neighbours' unknowns come last, which makes the spreads cheap
             for turn in range(_STEPS if count else 0):
                 for k in range(0, pixels, SPOT_LANES):
                     store(patch, _MODEL * patch.shape[1] + k, spot_zeros(patch))
                 cost = 0.0
                 for member in range(count):
-                    row = rows[member]
-                    _add_spot(patch, pixels, _JACOBIAN + member * free, trial[member], signs[row], dim)
+                    row, first = rows[member], last - member * free
+                    _add_spot(patch, pixels, _JACOBIAN + first, trial[member], signs[row], dim)
                     for v in range(free):
                         offset = anchors[row, v] - trial[member, v]
-                        system[-3, member * free + v], system[-2, member * free + v] = (
+                        system[_PULL, first + v], system[_FORCE, first + v] = (
                             pulls[row, v],
                             pulls[row, v] * offset,
                         )
@@ -347,7 +384,7 @@ def contest(
                         for v in range(free):
                             room = 0.35 if v % 3 else math.exp(best[member, DEPTH if v == Z else SIZE])
                             share = (
-                                min(share, room / (abs(system[-1, member * free + v]) + 1e-30))
+                                min(share, room / (abs(system[_STEP, last - member * free + v]) + 1e-30))
                                 if v != LIGHT
                                 else share
                             )
@@ -359,7 +396,7 @@ def contest(
                     share /= 3
                 for member in range(count):
                     for v in range(free):
-                        moved = best[member, v] + share * system[-1, member * free + v]
+                        moved = best[member, v] + share * system[_STEP, last - member * free + v]
                         trial[member, v] = min(max(moved, bounds[0, v]), bounds[1, v])
                         if promise < 4 * _SETTLED:  # too short a step to check
                             best[member, v] = trial[member, v]
@@ -374,8 +411,8 @@ def contest(
             side = 1 - 2 * account
             outcomes[index, 0] -= side * (least + logs) if count else 0.0
             outcomes[index, 1] -= side * least_misfit
-            for i in range(beside * free, count * free * (1 - account)):
-                spreads[rows[i // free], i % free] = _spread(system, i, count * free)
+            for i in range((count - beside) * free * (1 - account)):
+                spreads[rows[count - 1 - i // free], i % free] = _spread(system, i)
         winner = 0 if outcomes[index, 0] >= bars[index] else 1
         for account in range(2):
             for member in range(0 if account == winner else beside, counts[account]):

@@ -1,23 +1,41 @@
 """Kernels that follow a track: a Kalman filter for each mode of motion, mixed after every step.
 
-A belief is (mode, 16): the mode's probability, then for each axis the position, the velocity and their
-three covariances. Mode and velocity are those of the step that comes next. The process is reversible,
-so the same filter run backwards gives a belief about the step before, with its velocity negated.
+The modes are the lanes of a vector, in single precision. A belief is (16, mode): the mode's probability,
+then for each axis the position less the one seen, the velocity and their three covariances. Mode and velocity
+are those of the step that comes next. The process is reversible, so the same filter run backwards gives a
+belief about the step before, with its velocity negated.
 
-`modes` is (mode, 9): the share of steps in the mode, the chance of leaving it, the persistence of its
+`modes` is (9, mode): the share of steps in the mode, the chance of leaving it, the persistence of its
 velocity, and for each axis the variances of its random step and then of its velocity.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.core.lanes import (
+    TILE,
+    fma,
+    greater,
+    least,
+    lesser,
+    load_tile,
+    minus,
+    over,
+    plus,
+    root_of,
+    store,
+    times,
+    total,
+)
+from dpfw.tracking.movie.drawing import bell
 
 SHARE, SWITCH, PERSISTENCE, STEP, SPEED = 0, 1, 2, 3, 6
-BELIEF = 16
-_TINY = 1e-200
-_FAR = 40.0  # squared standard deviations from which a mode adds nothing beside the last, which is the jump
+BELIEF = (16, TILE)
+MOMENTS = (7, TILE)
+Shift = tuple[float, float, float]
 
 
 @strict_kernel
@@ -38,105 +56,119 @@ def carried(
 
 
 @strict_kernel
-def _added(mode: np.ndarray, axis: int, span: float) -> float:
+def offset(seen: np.ndarray, early: int, late: int, moved: Shift) -> Shift:
+    """Return where one row's position lies from another's, once it has been moved."""
+    return (
+        seen[early, 0] + moved[0] - seen[late, 0],
+        seen[early, 1] + moved[1] - seen[late, 1],
+        seen[early, 2] + moved[2] - seen[late, 2],
+    )
+
+
+@strict_kernel
+def _along(belief: np.ndarray, axis: int) -> tuple[Any, Any, Any, Any, Any]:
+    """Return x, v, and the covariances xx, xv and vv."""
+    at = (1 + 5 * axis) * TILE
+    x, v = load_tile(belief, at), load_tile(belief, at + TILE)
+    return (
+        x,
+        v,
+        load_tile(belief, at + 2 * TILE),
+        load_tile(belief, at + 3 * TILE),
+        load_tile(belief, at + 4 * TILE),
+    )
+
+
+@strict_kernel
+def _set_along(belief: np.ndarray, axis: int, x: Any, v: Any, xx: Any, xv: Any, vv: Any) -> None:
+    at = (1 + 5 * axis) * TILE
+    store(belief, at, x)
+    store(belief, at + TILE, v)
+    store(belief, at + 2 * TILE, xx)
+    store(belief, at + 3 * TILE, xv)
+    store(belief, at + 4 * TILE, vv)
+
+
+@strict_kernel
+def _added(modes: np.ndarray, axis: int, span: float) -> Any:
     """Return the variance that a step adds. Over several frames the velocity changes on the way."""
-    wander = mode[SPEED + axis] * (1 - mode[PERSISTENCE] ** 2 + mode[SWITCH])
-    return span * (mode[STEP + axis] + max(span - 1, 0.0) * span * wander * (1 / 3))
+    kept, speed = load_tile(modes, PERSISTENCE * TILE), load_tile(modes, (SPEED + axis) * TILE)
+    wander = times(speed, plus(minus(1, times(kept, kept)), load_tile(modes, SWITCH * TILE)))
+    return times(
+        fma(wander, max(span - 1, 0.0) * span * (1 / 3), load_tile(modes, (STEP + axis) * TILE)), span
+    )
 
 
 @strict_kernel
-def begin(belief: np.ndarray, seen: np.ndarray, errors: np.ndarray, modes: np.ndarray, dim: int) -> None:
-    for k in range(len(modes)):
-        belief[k, 0] = modes[k, SHARE]
-        for axis in range(dim):
-            own = belief[k, 1 + 5 * axis :]
-            own[0], own[1], own[2], own[3], own[4] = (
-                seen[axis],
-                0.0,
-                errors[axis],
-                0.0,
-                modes[k, SPEED + axis],
-            )
+def _weighed(priors: Any, misfit: Any, volume: Any) -> tuple[Any, float]:
+    """Return the modes' probabilities, and the sum of priors × √volume × exp(−misfit / 2)."""
+    lowest = least(misfit)
+    weights = times(times(priors, root_of(volume)), bell(minus(misfit, lowest)))
+    whole = total(weights) + 1e-37
+    return over(weights, whole), whole * math.exp(-min(max(lowest, -30.0), 400.0) / 2)
 
 
 @strict_kernel
-def _switching(
-    belief: np.ndarray, modes: np.ndarray, axis: int, seen: np.ndarray, leaving: float
-) -> tuple[float, float]:
-    mean = square = 0.0
-    for k in range(len(modes)):
-        offset, share = belief[k, 1 + 5 * axis] - seen[axis], belief[k, 0] * modes[k, SWITCH]
-        mean, square = mean + share * offset, square + share * (belief[k, 3 + 5 * axis] + offset * offset)
-    mean /= leaving
-    return mean + seen[axis], max(square / leaving - mean * mean, 1e-9)
+def begin(belief: np.ndarray, errors: np.ndarray, modes: np.ndarray, dim: int) -> None:
+    store(belief, 0, load_tile(modes, SHARE * TILE))
+    for axis in range(dim):
+        speed = load_tile(modes, (SPEED + axis) * TILE)
+        zero = times(speed, 0)
+        _set_along(belief, axis, zero, zero, plus(zero, errors[axis]), zero, speed)
 
 
 @strict_kernel
 def advance(
     before: np.ndarray,
     belief: np.ndarray,
-    shift: tuple[float, float, float],
+    shift: Shift,
     span: float,
-    seen: np.ndarray,
     errors: np.ndarray,
     modes: np.ndarray,
     dim: int,
-    chance: float,
 ) -> float:
     """Set the belief one step on, and return the density with which the position was expected.
 
-    Below `chance`, the density of another source's taking this one's place, the belief begins afresh.
+    `shift` is the `offset` of the earlier position from the later.
     """
-    total = leaving = entering = 0.0
-    for k in range(len(modes)):
-        misfit, volume = 0.0, 1.0
-        for axis in range(dim):
-            old, own = before[k, 1 + 5 * axis :], belief[k, 1 + 5 * axis :]
-            x, v, xv = old[0] + shift[axis] + span * old[1], old[1], old[3] + span * old[4]
-            xx = old[2] + span * (old[3] + xv) + _added(modes[k], axis, span)
-            inverse, miss = 1 / (xx + errors[axis]), seen[axis] - x
-            misfit, volume = misfit + miss * miss * inverse, volume * inverse * (0.5 / math.pi)
-            own[0], own[1], own[4] = (
-                x + xx * inverse * miss,
-                v + xv * inverse * miss,
-                old[4] - xv * xv * inverse,
-            )
-            own[2], own[3] = xx * errors[axis] * inverse, xv * errors[axis] * inverse
-        belief[k, 0] = before[k, 0] * math.sqrt(volume) * math.exp(-min(misfit, 400.0) / 2) + _TINY
-        total += belief[k, 0]
-    if total < chance:
-        begin(belief, seen, errors, modes, dim)
-        return total
-    share = 1 / total
-    for k in range(len(modes)):
-        belief[k, 0] *= share
-        leaving += belief[k, 0] * modes[k, SWITCH]
-        entering += modes[k, SHARE] * modes[k, SWITCH]
-    # The position's mean and variance among those that switch.
-    x = _switching(belief, modes, 0, seen, leaving)
-    y = _switching(belief, modes, 1, seen, leaving) if dim > 1 else x
-    z = _switching(belief, modes, 2, seen, leaving) if dim > 2 else x
-    share = leaving / entering
-    for k in range(len(modes)):
-        new, kept = share * modes[k, SHARE] * modes[k, SWITCH], modes[k, PERSISTENCE]
-        belief[k, 0] = belief[k, 0] * (1 - modes[k, SWITCH]) + new
-        new /= belief[k, 0]
-        for axis in range(dim):
-            mean, spread = x if axis == 0 else y if axis == 1 else z
-            own, speed = belief[k, 1 + 5 * axis :], modes[k, SPEED + axis]
-            apart, v, old = own[0] - mean, kept * own[1], 1 - new
-            own[0], own[1] = mean + old * apart, old * v
-            own[2] = old * (own[2] + new * apart * apart) + new * spread
-            own[3] = old * (kept * own[3] + new * apart * v)
-            own[4] = min(speed + old * (kept * kept * (own[4] - speed) + new * v * v), 1.5 * speed)
-    return total
+    switch, kept = load_tile(modes, SWITCH * TILE), load_tile(modes, PERSISTENCE * TILE)
+    misfit = times(switch, 0)
+    volume = plus(misfit, 1)
+    for axis in range(dim):
+        x, v, xx, xv, vv = _along(before, axis)
+        miss, lever = fma(v, -span, minus(-shift[axis], x)), fma(vv, span, xv)
+        xx = fma(plus(xv, lever), span, plus(xx, _added(modes, axis, span)))
+        inverse = over(1, plus(xx, errors[axis]))
+        gain, doubt = times(lever, inverse), times(inverse, errors[axis])
+        misfit, volume = fma(times(miss, miss), inverse, misfit), times(volume, times(inverse, 0.5 / math.pi))
+        x, v, vv = times(times(miss, -1), doubt), fma(gain, miss, v), minus(vv, times(gain, lever))
+        _set_along(belief, axis, x, v, times(xx, doubt), times(lever, doubt), vv)
+    weights, density = _weighed(load_tile(before, 0), misfit, volume)
+    leaving, entering = times(weights, switch), times(load_tile(modes, SHARE * TILE), switch)
+    switching = total(leaving)
+    new, old = times(entering, switching / total(entering)), minus(weights, leaving)
+    weights, leaving = plus(old, new), over(leaving, switching)
+    store(belief, 0, weights)
+    new, old = over(new, weights), over(old, weights)
+    for axis in range(dim):
+        x, v, xx, xv, vv = _along(belief, axis)
+        # Those that enter a mode have the position's mean and variance among all that switch.
+        mean, speed = total(times(leaving, x)), load_tile(modes, (SPEED + axis) * TILE)
+        apart, v = minus(x, mean), times(v, kept)
+        square = times(apart, apart)
+        xx = fma(old, fma(new, square, xx), times(new, total(times(leaving, plus(xx, square)))))
+        xv = times(old, fma(times(new, apart), v, times(kept, xv)))
+        vv = fma(old, fma(times(new, v), v, times(times(kept, kept), minus(vv, speed))), speed)
+        vv = lesser(greater(vv, times(speed, 1e-5)), times(speed, 1.5))
+        _set_along(belief, axis, fma(old, apart, mean), times(old, v), xx, xv, vv)
+    return density
 
 
 @strict_kernel
 def meet(
     head: np.ndarray,
     tail: np.ndarray,
-    shift: tuple[float, float, float],
+    shift: Shift,
     span: float,
     modes: np.ndarray,
     dim: int,
@@ -144,60 +176,37 @@ def meet(
 ) -> float:
     """Return the density of one step from a forward belief to a backward one.
 
-    Set moments[0] and [1], of (4, 3), to the mean and variance of the head's position given both.
+    Set `moments` to the modes' probabilities given both, and for each axis the mean and the variance of the
+    head's position.
     """
-    total = 0.0
+    priors = over(times(load_tile(head, 0), load_tile(tail, 0)), load_tile(modes, SHARE * TILE))
+    misfit = times(priors, 0)
+    volume = plus(misfit, 1)
     for axis in range(dim):
-        moments[0, axis] = moments[1, axis] = 0.0
-    for k in range(len(modes)):
-        apart = tail[k, 1] - head[k, 1] - shift[0]
-        if dim > 1:
-            apart = max(abs(apart), abs(tail[k, 6] - head[k, 6] - shift[1]))
-        room = head[k, 3] + tail[k, 3] + head[k, 3 + 5 * (dim > 1)] + tail[k, 3 + 5 * (dim > 1)]
-        if k < len(modes) - 1 and apart * apart > _FAR * (
-            room + span * (modes[k, STEP] + 2 * span * modes[k, SPEED])
-        ):
-            continue
-        misfit, volume = 0.0, 1.0
-        for axis in range(dim):
-            one, other, speed = head[k, 1 + 5 * axis :], tail[k, 1 + 5 * axis :], modes[k, SPEED + axis]
-            # Both beliefs hold the velocity's prior, so it is divided out once.
-            ahead, behind = 1 / one[4], 1 / other[4]
-            variance = 1 / (ahead + behind - 1 / speed)
-            v = variance * (one[1] * ahead - other[1] * behind)
-            lever, arm = one[3] * ahead, -other[3] * behind
-            start, loose = one[0] + lever * (v - one[1]), max(one[2] - lever * one[3], 0.0)
-            miss, slope = other[0] + arm * (v + other[1]) - start - span * v - shift[axis], arm - lever - span
-            spread = (
-                slope * slope * variance
-                + loose
-                + max(other[2] + arm * other[3], 0.0)
-                + _added(modes[k], axis, span)
-            )
-            misfit += miss * miss / spread + one[1] ** 2 * ahead + other[1] ** 2 * behind - v * v / variance
-            volume *= speed * variance * ahead * behind / (2 * math.pi * spread)
-            shared = lever * slope * variance - loose
-            moments[2, axis] = start - shared / spread * miss - head[0, 1 + 5 * axis]
-            moments[3, axis] = lever * lever * variance + loose - shared * shared / spread
-        weight = (
-            head[k, 0]
-            * tail[k, 0]
-            / modes[k, SHARE]
-            * math.sqrt(volume)
-            * math.exp(-min(max(misfit, -30.0), 400.0) / 2)
-            + _TINY
+        (x, v, xx, xv, vv), (y, w, yy, yw, ww) = _along(head, axis), _along(tail, axis)
+        # Both beliefs hold the velocity's prior, so it is divided out once.
+        ahead, behind, speed = over(1, vv), over(1, ww), load_tile(modes, (SPEED + axis) * TILE)
+        narrowing = over(1, fma(plus(ahead, behind), speed, -1))
+        variance, pull = times(speed, narrowing), minus(times(v, ahead), times(w, behind))
+        u, lever, arm = times(variance, pull), times(xv, ahead), times(yw, behind)
+        start, loose = fma(lever, minus(u, v), x), greater(minus(xx, times(lever, xv)), 0)
+        miss = minus(minus(y, times(arm, plus(u, w))), fma(u, span, plus(start, shift[axis])))
+        slope = plus(plus(arm, lever), span)
+        spread = plus(plus(loose, greater(minus(yy, times(arm, yw)), 0)), _added(modes, axis, span))
+        inverse = over(1, fma(times(slope, slope), variance, spread))
+        clash = minus(fma(times(v, v), ahead, times(times(w, w), behind)), times(u, pull))
+        misfit = fma(times(miss, miss), inverse, plus(misfit, clash))
+        volume = times(
+            times(volume, times(times(speed, ahead), times(variance, behind))), times(inverse, 0.5 / math.pi)
         )
-        total += weight
-        for axis in range(dim):
-            moments[0, axis] += weight * moments[2, axis]
-            moments[1, axis] += weight * (moments[3, axis] + moments[2, axis] ** 2)
-    for axis in range(dim):
-        mean = moments[0, axis] / total
-        moments[0, axis], moments[1, axis] = (
-            head[0, 1 + 5 * axis] + mean,
-            max(moments[1, axis] / total - mean * mean, 1e-9),
-        )
-    return total
+        lean = times(lever, variance)
+        shared = fma(lean, slope, loose)
+        gain = times(shared, inverse)
+        store(moments, (1 + 2 * axis) * TILE, fma(gain, miss, start))
+        store(moments, (2 + 2 * axis) * TILE, minus(fma(lean, lever, loose), times(gain, shared)))
+    weights, density = _weighed(priors, misfit, volume)
+    store(moments, 0, weights)
+    return density
 
 
 @bare_kernel
@@ -218,21 +227,23 @@ def follow(
     """Filter along `order`, either way. Set each row's belief, and the density of the step into it.
 
     `shifts` (spot, 3) is how far the flow takes each row until its track's next. With only two
-    `beliefs`, they are scratch.
+    `beliefs`, they are scratch. Below `chance`, the density of another source's taking this one's place,
+    a belief begins afresh.
     """
     for turn in range(len(order)):
         row, last = order[turn], order[turn - 1]
         here, there = (turn % 2, 1 - turn % 2) if len(beliefs) == 2 else (row, last)
-        if turn == 0 or tracks[row] != tracks[last]:
-            begin(beliefs[here], seen[row], errors[row], modes, dim)
-            densities[row] = 0.0
-            continue
-        span = clock[frames[row]] - clock[frames[last]]
-        side, moved = (1.0, shifts[last]) if span > 0 else (-1.0, shifts[row])
-        shift = (side * moved[0], side * moved[1], side * moved[2])
-        densities[row] = advance(
-            beliefs[there], beliefs[here], shift, abs(span), seen[row], errors[row], modes, dim, chance
-        )
+        density = 0.0
+        if turn > 0 and tracks[row] == tracks[last]:
+            span = clock[frames[row]] - clock[frames[last]]
+            side, moved = (1.0, last) if span > 0 else (-1.0, row)
+            shift = offset(
+                seen, last, row, (side * shifts[moved, 0], side * shifts[moved, 1], side * shifts[moved, 2])
+            )
+            density = advance(beliefs[there], beliefs[here], shift, abs(span), errors[row], modes, dim)
+        if density <= chance:
+            begin(beliefs[here], errors[row], modes, dim)
+        densities[row] = density
 
 
 @bare_kernel
@@ -259,32 +270,27 @@ def smooth(
     tracks: np.ndarray,
     frames: np.ndarray,
     clock: np.ndarray,
+    seen: np.ndarray,
     shifts: np.ndarray,
     modes: np.ndarray,
     dim: int,
     forward: np.ndarray,
     backward: np.ndarray,
     moments: np.ndarray,
+    posteriors: np.ndarray,
 ) -> None:
-    """Set moments (spot, 4, 3), as `meet` does, to each position's posterior given its whole track."""
+    """Set posteriors (2, order, axis) to each position's mean and variance, given its whole track."""
     for turn in range(len(order)):
-        row, following, own = order[turn], order[min(turn + 1, len(order) - 1)], moments[order[turn]]
+        row, following = order[turn], order[min(turn + 1, len(order) - 1)]
+        known, pitch = forward[row], 5
         if following != row and tracks[row] == tracks[following]:
             span = clock[frames[following]] - clock[frames[row]]
-            meet(
-                forward[row],
-                backward[following],
-                (shifts[row, 0], shifts[row, 1], shifts[row, 2]),
-                span,
-                modes,
-                dim,
-                own,
-            )
-            continue
+            shift = offset(seen, row, following, (shifts[row, 0], shifts[row, 1], shifts[row, 2]))
+            meet(known, backward[following], shift, span, modes, dim, moments)
+            known, pitch = moments, 2
         for axis in range(dim):
-            mean = square = 0.0
-            for k in range(len(modes)):
-                offset = forward[row, k, 1 + 5 * axis] - forward[row, 0, 1 + 5 * axis]
-                mean += forward[row, k, 0] * offset
-                square += forward[row, k, 0] * (forward[row, k, 3 + 5 * axis] + offset * offset)
-            own[0, axis], own[1, axis] = forward[row, 0, 1 + 5 * axis] + mean, max(square - mean * mean, 1e-9)
+            weights, x = load_tile(known, 0), load_tile(known, (1 + pitch * axis) * TILE)
+            mean, xx = total(times(weights, x)), load_tile(known, (1 + pitch * axis + pitch // 2) * TILE)
+            apart = minus(x, mean)
+            posteriors[0, turn, axis] = seen[row, axis] + mean
+            posteriors[1, turn, axis] = max(total(times(weights, fma(apart, apart, xx))), 1e-9)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, strict_kernel
-from dpfw.tracking.movie.filtering import advance, begin, carried, meet
+from dpfw.tracking.movie.filtering import advance, begin, carried, meet, offset
 from dpfw.tracking.movie.traits import absorb, likeness
 
 RIVALS = 6  # links that are considered for each head
@@ -114,7 +114,15 @@ def link(
                 if dx * dx + dy * dy + dz * dz > (terms[MAX_SPEED] * span) ** 2:
                     continue
                 value = budget + math.log(
-                    meet(forward[head], backward[tail], shift, span, modes, dim, moments)
+                    meet(
+                        forward[head],
+                        backward[tail],
+                        offset(seen, head, tail, shift),
+                        span,
+                        modes,
+                        dim,
+                        moments,
+                    )
                 )
                 value -= doubt * (price - min(max(tail_worth[tail], 0.0), price))
                 if value > -3:
@@ -132,13 +140,11 @@ def link(
             head = previous[tail]
             if head < 0:
                 tracks[tail], head_worth[tail] = tail, evidence[tail]
-                begin(forward[tail], seen[tail], errors[tail], modes, dim)
+                begin(forward[tail], errors[tail], modes, dim)
                 continue
             tracks[tail], prices[head], span = tracks[head], -1.0, clock[frame] - clock[frames[head]]
-            shift = carried(flow, cell, seen[head], frames[head], frame)
-            density = advance(
-                forward[head], forward[tail], shift, span, seen[tail], errors[tail], modes, dim, 0.0
-            )
+            shift = offset(seen, head, tail, carried(flow, cell, seen[head], frames[head], frame))
+            density = advance(forward[head], forward[tail], shift, span, errors[tail], modes, dim)
             head_worth[tail] = max(head_worth[head] + math.log(density), 0.0) + evidence[tail]
             absorb(head_looks[head], head_looks[tail], looks[tail], traits, span)
 

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from dpfw.core.lanes import TILE
 from dpfw.tracking.movie import filtering
-from dpfw.tracking.movie.filtering import BELIEF, PERSISTENCE, SHARE, SPEED, STEP, SWITCH
+from dpfw.tracking.movie.filtering import BELIEF, MOMENTS, PERSISTENCE, SHARE, SPEED, STEP, SWITCH
 from dpfw.tracking.movie.flow import LADDER, Flow
 from dpfw.tracking.movie.spots import UNSEEN, Spots
 
@@ -56,13 +57,21 @@ class Motion:
 
     @cached_property
     def modes(self) -> np.ndarray:
-        """As `filtering` takes them. Under plain diffusion all but the jump are one."""
+        """(mode, 9), as `filtering` lists them. Under plain diffusion all but the jump are one."""
         modes = self._every_mode()
         if self.parameters[_SPEED] > _NO_SPEED:
             return modes
         shares, merged = modes[:_JUMP, SHARE], modes[[0, _JUMP]]
         merged[0, [SHARE, SWITCH]] = shares.sum(), np.average(modes[:_JUMP, SWITCH], weights=shares)
         return merged
+
+    @property
+    def lanes(self) -> np.ndarray:
+        """The modes as `filtering` takes them. The jump is shared out among the lanes that are left."""
+        count = len(self.modes)
+        lanes = self.modes.T[:, np.minimum(np.arange(TILE), count - 1)].astype(np.float32, order="C")
+        lanes[SHARE, count - 1 :] /= TILE - count + 1
+        return lanes
 
     def _every_mode(self) -> np.ndarray:
         given, modes = self.parameters, np.zeros((_MODES, 9))
@@ -118,7 +127,7 @@ class Motion:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Filter along `order`. Return the beliefs, if they are kept, and the density of each row's step."""
         beliefs, densities = (
-            np.empty((max(len(spots), 3) if keep else 2, len(self.modes), BELIEF)),
+            np.empty((max(len(spots), 3) if keep else 2, *BELIEF), np.float32),
             np.zeros(len(spots)),
         )
         observed = self.observed(spots)
@@ -127,7 +136,7 @@ class Motion:
             own = beliefs if keep else beliefs.copy()
             filtering.follow(
                 rows, spots.track, spots.frame, self.clock, *observed,
-                shifts, self.modes, self.dim, 0.0, own, densities,
+                shifts, self.lanes, self.dim, 0.0, own, densities,
             )  # fmt: skip
 
         spots.by_tracks(follow, order)
@@ -138,28 +147,18 @@ class Motion:
         shifts = self.shifts(spots, order)
         beliefs = self.followed(spots, order, shifts)[0][: len(spots)]
         forecasts = spots.positions + shifts
-        forecasts[:, : self.dim] += np.einsum(
-            "pk,pka->pa", beliefs[..., 0], beliefs[..., 2::5][..., : self.dim]
-        )
+        forecasts[:, : self.dim] += np.einsum("pk,pak->pa", beliefs[:, 0], beliefs[:, 2::5][:, : self.dim])
         return forecasts
 
     def smoothed(self, spots: Spots, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance (order, axis) of each position, given its whole track."""
-        shifts, moments = self.shifts(spots, order), np.zeros((len(spots), 4, 3))
+        shifts, posteriors = self.shifts(spots, order), np.empty((2, len(order), self.dim))
         forward, backward = (self.followed(spots, way, shifts)[0] for way in (order, order[::-1].copy()))
         filtering.smooth(
-            order,
-            spots.track,
-            spots.frame,
-            self.clock,
-            shifts,
-            self.modes,
-            self.dim,
-            forward,
-            backward,
-            moments,
-        )
-        return moments[order, 0, : self.dim], moments[order, 1, : self.dim]
+            order, spots.track, spots.frame, self.clock, spots.seen[:, ::3].copy(), shifts, self.lanes,
+            self.dim, forward, backward, np.empty(MOMENTS, np.float32), posteriors,
+        )  # fmt: skip
+        return posteriors[0], posteriors[1]
 
     def learnt(self, spots: Spots, order: np.ndarray, chance: float, passes: int, choose: bool) -> "Motion":
         """Raise the likelihood of the tracks' steps, one parameter at a time.
@@ -177,7 +176,7 @@ class Motion:
         shifts, (seen, _) = self.shifts(sample, rows), self.observed(sample)
         errors, beliefs, densities = (
             sample.errors[:, ::3].copy(),
-            np.empty((2, _MODES, BELIEF)),
+            np.empty((2, *BELIEF), np.float32),
             np.zeros(len(rows)),
         )
 
@@ -191,7 +190,7 @@ class Motion:
                 seen,
                 trial.error_factor * errors,
                 shifts,
-                trial.modes,
+                trial.lanes,
                 self.dim,
                 chance,
                 beliefs,

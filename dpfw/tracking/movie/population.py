@@ -8,7 +8,7 @@ import numpy as np
 from dpfw.core.threads import side_by_side
 from dpfw.estimation.runs import best_runs
 from dpfw.tracking.movie import flow, link_kernels
-from dpfw.tracking.movie.filtering import BELIEF
+from dpfw.tracking.movie.filtering import BELIEF, MOMENTS
 from dpfw.tracking.movie.link_kernels import DARK_FRAME, RIVALS
 from dpfw.tracking.movie.motion import Motion
 from dpfw.tracking.movie.smear import Smear
@@ -65,11 +65,11 @@ class Population:
         starts = np.searchsorted(spots.frame, np.arange(len(motion.clock) + 1))
         link_kernels.link(
             starts, spots.frame, motion.clock, spots.sign,
-            *motion.observed(spots), looks, spots.evidence, motion.flow.field, motion.flow.cell, motion.modes,
+            *motion.observed(spots), looks, spots.evidence, motion.flow.field, motion.flow.cell, motion.lanes,
             self.traits.table, terms, motion.dim, backward, self.traits.filtered(spots, reverse, looks)[1],
-            tail_worth, promised, np.empty((count, len(motion.modes), BELIEF)), looks.copy(), np.zeros(count),
-            np.empty((count, RIVALS), np.int64), np.empty((count, RIVALS)), np.zeros(count), np.zeros((4, 3)),
-            np.full(count, -1), spots.track,
+            tail_worth, promised, np.empty((count, *BELIEF), np.float32), looks.copy(), np.zeros(count),
+            np.empty((count, RIVALS), np.int64), np.empty((count, RIVALS)), np.zeros(count),
+            np.empty(MOMENTS, np.float32), np.full(count, -1), spots.track,
         )  # fmt: skip
         self.traits.smear.mark(spots)
 
