@@ -111,6 +111,42 @@ def store(_: Any, array: Any, start: Any, values: Any) -> Any:
     return types.void(array, types.int64, _Lanes(array.dtype, values.count)), emit
 
 
+def _masked(builder: Any, name: str, vector: Any, result: Any, address: Any, count: Any, *others: Any) -> Any:
+    """Load or store the first `count` lanes."""
+    indices, word = ir.VectorType(ir.IntType(32), vector.count), ir.IntType(32)
+    limit = builder.insert_element(indices(ir.Undefined), builder.trunc(count, word), word(0))
+    mask = builder.icmp_signed(
+        "<", indices([*range(vector.count)]), _shuffle(builder, limit, [0] * vector.count)
+    )
+    operands = [address, word(4), mask, vector(None)] if name == "load" else [*others, address, word(4), mask]
+    shape = ir.FunctionType(result, [each.type for each in operands])
+    name = f"llvm.masked.{name}.v{vector.count}{vector.element.intrinsic_name}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), operands)
+
+
+@intrinsic
+def load_some(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """Like `load_spot`, but it reads at most `count` numbers and leaves the other lanes 0."""
+    lanes = _Lanes(array.dtype, SPOT_LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, address = context.get_value_type(lanes), _address(context, builder, array, arguments, lanes)
+        return _masked(builder, "load", vector, vector, address, arguments[2])
+
+    return lanes(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def store_some(_: Any, array: Any, start: Any, count: Any, values: Any) -> Any:
+    """Like `store`, but it writes at most `count` numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, arguments, values)
+        _masked(builder, "store", arguments[3].type, ir.VoidType(), address, *arguments[2:])
+
+    return types.void(array, types.int64, types.int64, _Lanes(array.dtype, values.count)), emit
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, start: Any) -> Any:
     """Ask for array.flat[start] to be brought near. An index out of bounds does no harm."""

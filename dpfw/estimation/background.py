@@ -124,11 +124,11 @@ def finest_scale(shape: tuple[int, ...], widths: np.ndarray) -> float:
 def flicker(cells: np.ndarray, grid: Cells) -> np.ndarray:
     """Return what each frame adds to the mean background by a change of offset and of illumination."""
     mean = cells.mean(axis=0, keepdims=True)
-    change = (cells - mean).reshape(len(cells), -1)
     pattern = grid.smooth(mean).ravel()
     pattern = (pattern - pattern.mean()) / (pattern.std() + 1e-4)
     few = slice(None, None, len(pattern) // 2000 | 1)
-    change, basis = change[:, few], np.stack([np.ones_like(pattern), pattern])
+    change = cells.reshape(len(cells), -1)[:, few] - mean.ravel()[few]
+    basis = np.stack([np.ones_like(pattern), pattern])
     fitted = np.stack([np.median(change, axis=1), np.zeros(len(cells))], axis=1)
     for _ in range(4):  # Huber's regression, so that spots that come and go have little say
         misfit = change - fitted @ basis[:, few]
@@ -136,7 +136,7 @@ def flicker(cells: np.ndarray, grid: Cells) -> np.ndarray:
         fitted += np.clip(misfit, -2 * spread, 2 * spread) @ basis[:, few].T / change.shape[1]
     chance = 3 * spread / np.sqrt(change.shape[1])
     fitted *= np.maximum(1 - (chance / (np.abs(fitted) + 1e-12)) ** 2, 0)
-    return (fitted @ basis).astype(np.float32).reshape(cells.shape)
+    return (fitted.astype(np.float32) @ basis).reshape(cells.shape)
 
 
 def time_band(frames: np.ndarray, targets: np.ndarray, memory: float) -> Band:

@@ -121,16 +121,18 @@ class Footage:
     def level_of(self, counts: float) -> float:
         return (counts - self.origin) / self.scale
 
-    def levels(self, frames: np.ndarray | slice) -> np.ndarray:
-        """Return these frames as float32, with missing pixels filled in from their surroundings."""
+    def levels(self, frames: np.ndarray | slice, room: np.ndarray | None = None) -> np.ndarray:
+        """Return these frames as float32, in any `room`, with missing pixels filled in from around them."""
         counts = self.counts[frames]
-        stack = np.empty(counts.shape, np.float32)
+        stack = np.empty(counts.shape, np.float32) if room is None else room
         if counts.dtype not in _USUAL_TYPES:
             counts = counts.astype(np.float64)
         given = counts.ravel().view()
         given.flags.writeable = False  # as a mapped file is, so that one kernel serves both
         _rescale(given, self.origin, 1 / self.scale, stack.ravel())
-        return stack if self.missing is None else _filled(stack, self.missing[frames])
+        if self.missing is not None:
+            stack[:] = _filled(stack, self.missing[frames])
+        return stack
 
     def stack(self, frames: np.ndarray) -> np.ndarray:
         """Return `levels` of many frames."""

@@ -22,7 +22,8 @@ from dpfw.estimation.noise import Noise, estimate_noise, lower_spread
 from dpfw.estimation.steps import typical_step
 from dpfw.estimation.survey import Survey, constant_background, z_scores
 from dpfw.spots.batches import map_batches, thinned
-from dpfw.spots.filters import blur, peaks
+from dpfw.spots.filters import blur
+from dpfw.spots.peaks import peaks
 from dpfw.spots.points import sampled_widths, sigma_of
 
 _SAMPLED_PIXELS = 1_500_000

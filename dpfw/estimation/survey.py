@@ -11,7 +11,8 @@ from dpfw.estimation.footage import Footage
 from dpfw.estimation.noise import Noise
 from dpfw.spots import fitting
 from dpfw.spots.batches import map_batches, thinned
-from dpfw.spots.filters import blur, matched_filter, peaks
+from dpfw.spots.filters import blur, matched_filter
+from dpfw.spots.peaks import peaks
 from dpfw.spots.points import chosen, joined, new_points, spot_norm
 
 _FOUND, _LOST = 4.0, 3.0  # z-scores at which a spot is taken up, and dropped again
@@ -57,11 +58,11 @@ class Survey:
         quick, clipped = flicker(cells, grid), cells
         for _ in range(_CLIPPINGS):
             smooth = grid.smooth(quick + self.in_time.apply(clipped - quick, 0))
-            slack = 2 * noise.deviation(smooth) * np.sqrt(cells.size / self.stack.size)
+            slack = noise.deviation(smooth) * (2 * (cells.size / self.stack.size) ** 0.5)
             # What lies far above is most likely a spot, and says nothing about the background.
             excess = cells - smooth
-            outlying = np.abs(excess) > slack if self.signed else excess > slack
-            clipped = smooth + np.where(outlying, slack**2 / np.where(outlying, excess, 1), excess)
+            slack /= np.maximum(np.abs(excess) if self.signed else excess, slack)
+            clipped = smooth + excess * slack**2
         return clipped
 
     def set_background(self, background: Background) -> None:

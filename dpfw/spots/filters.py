@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-from itertools import product
 
 import numpy as np
 
@@ -128,23 +127,3 @@ def matched_filter(stack: np.ndarray, widths: np.ndarray) -> np.ndarray:
 def blur(stack: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Average under a Gaussian of widths (x, y, z)."""
     return _gaussian_filter(stack, widths, 1)
-
-
-def peaks(stack: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
-    """Return the indices (frame, z, y, x) of each frame's local maxima above the threshold."""
-    values = stack.ravel()
-    found = np.flatnonzero(values > threshold)
-    strides = [int(np.prod(stack.shape[axis + 1 :])) for axis in (1, 2, 3)]
-    moves = list(product(*[(0, -1, 1) if size > 1 else (0,) for size in stack.shape[1:]]))[1:]
-    # A plain neighbour along each axis leaves few for the corners.
-    for move in sorted(moves, key=np.count_nonzero):
-        shift = int(np.dot(move, strides))
-        own, beside = values[found], values.take(found + shift, mode="clip")
-        # Of two equal neighbours, only the first is a peak.
-        beaten = own <= beside if shift < 0 else own < beside
-        for step, stride, size in zip(move, strides, stack.shape[1:], strict=True):
-            if step:  # a pixel on the edge has no such neighbour
-                rest = found // stride
-                beaten &= rest - rest // size * size != (0 if step < 0 else size - 1)
-        found = found[~beaten]
-    return np.unravel_index(found, stack.shape)

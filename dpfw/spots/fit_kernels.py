@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from dpfw.core.jit import bare_kernel, inner_kernel
+from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.core.lanes import SPOT_LANES, fma, load_some, plus, spot_zeros, store_some, times, total
 
 _RADIUS = 3.5  # of a spot's patch, in widths
 _NEAR = 3.0  # spots closer than this many widths are fitted together
@@ -15,7 +16,7 @@ MOST_NEIGHBOURS = 8
 _SETTLED = 0.02  # a fall in the cost that is too small to go on for
 
 
-@inner_kernel
+@strict_kernel
 def _place(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray, sums: np.ndarray) -> None:
     """Fill `bells[axis]` with the profile over the pixels `box[axis]`, and `sums[axis]` with its moments."""
     for axis in range(3):
@@ -29,46 +30,55 @@ def _place(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray
             ratio, bend = math.exp(-(u + 0.5 / width) / width), math.exp(-1 / (width * width))
         box[axis, 0], box[axis, 1] = low, count
         s0 = s1 = s2 = s4 = 0.0
+        stride = 1 / width
         for i in range(count):
             bells[axis, 0, i], bells[axis, 1, i] = value, u
             square = value * value
             s0, s1, s2, s4 = s0 + square, s1 + square * u, s2 + square * u * u, s4 + square * u * u * u * u
-            value, ratio, u = value * ratio, ratio * bend, u + 1 / width
+            value, ratio, u = value * ratio, ratio * bend, u + stride
         sums[axis, 0], sums[axis, 1], sums[axis, 2], sums[axis, 3] = s0, s1 / s0, s2 / s0, s4 / s0
 
 
-@inner_kernel
+@strict_kernel
+def _corner(frame: np.ndarray, box: np.ndarray, plane: int) -> int:
+    """Return the flat index of the first pixel in one plane of the box."""
+    return ((box[2, 0] + plane) * frame.shape[1] + box[1, 0]) * frame.shape[2] + box[0, 0]
+
+
+@strict_kernel
 def _add(frame: np.ndarray, amount: float, bells: np.ndarray, box: np.ndarray) -> None:
-    left = np.uint64(box[0, 0])
-    for k in range(box[2, 1]):
-        for j in range(box[1, 1]):
-            z, y = np.uint64(box[2, 0] + k), np.uint64(box[1, 0] + j)
-            height = amount * bells[2, 0, k] * bells[1, 0, j]
-            for i in range(np.uint64(box[0, 1])):
-                frame[z, y, left + i] += height * bells[0, 0, i]
+    for x in range(0, box[0, 1], SPOT_LANES):
+        count = box[0, 1] - x
+        bell = load_some(bells, x, count)
+        for k in range(box[2, 1]):
+            at, height = _corner(frame, box, k) + x, amount * bells[2, 0, k]
+            for j in range(box[1, 1]):
+                store_some(frame, at, count, fma(bell, height * bells[1, 0, j], load_some(frame, at, count)))
+                at += frame.shape[2]
 
 
-@inner_kernel
+@strict_kernel
 def _correlate(frame: np.ndarray, bells: np.ndarray, box: np.ndarray, sums: np.ndarray) -> float:
     """Return Σ frame × spot, and put the same sum times u and u² in `sums[axis, 4:]`."""
-    total = x1 = x2 = y1 = y2 = z1 = z2 = 0.0
-    left = np.uint64(box[0, 0])
-    for k in range(box[2, 1]):
-        for j in range(box[1, 1]):
-            z, y = np.uint64(box[2, 0] + k), np.uint64(box[1, 0] + j)
-            s0 = s1 = s2 = 0.0
-            for i in range(np.uint64(box[0, 1])):
-                term, u = frame[z, y, left + i] * bells[0, 0, i], bells[0, 1, i]
-                s0, s1, s2 = s0 + term, s1 + term * u, s2 + term * u * u
-            height, v, w = bells[2, 0, k] * bells[1, 0, j], bells[1, 1, j], bells[2, 1, k]
-            s0 *= height
-            total, x1, x2 = total + s0, x1 + height * s1, x2 + height * s2
-            y1, y2, z1, z2 = y1 + s0 * v, y2 + s0 * v * v, z1 + s0 * w, z2 + s0 * w * w
-    sums[0, 4], sums[0, 5], sums[1, 4], sums[1, 5], sums[2, 4], sums[2, 5] = x1, x2, y1, y2, z1, z2
-    return total
+    whole = x1 = x2 = y1 = y2 = z1 = z2 = spot_zeros(frame)
+    for x in range(0, box[0, 1], SPOT_LANES):
+        count = box[0, 1] - x
+        bell, u = load_some(bells, x, count), load_some(bells, bells.shape[2] + x, count)
+        for k in range(box[2, 1]):
+            at, w, across = _corner(frame, box, k) + x, bells[2, 1, k], times(bell, bells[2, 0, k])
+            plane = spot_zeros(frame)
+            for j in range(box[1, 1]):
+                row, v = times(times(load_some(frame, at, count), across), bells[1, 0, j]), bells[1, 1, j]
+                plane, y1, y2 = plus(plane, row), fma(row, v, y1), fma(row, v * v, y2)
+                at += frame.shape[2]
+            whole, x1, x2 = plus(whole, plane), fma(plane, u, x1), fma(plane, times(u, u), x2)
+            z1, z2 = fma(plane, w, z1), fma(plane, w * w, z2)
+    sums[0, 4], sums[1, 4], sums[2, 4] = total(x1), total(y1), total(z1)
+    sums[0, 5], sums[1, 5], sums[2, 5] = total(x2), total(y2), total(z2)
+    return total(whole)
 
 
-@inner_kernel
+@strict_kernel
 def _gain(point: np.void, overlap: float, norm: float) -> float:
     """Return how much lower the cost is with the point than without."""
     mass = point["mass"]
@@ -80,7 +90,7 @@ def _gain(point: np.void, overlap: float, norm: float) -> float:
     return gain
 
 
-@inner_kernel
+@strict_kernel
 def _resize(frame: np.ndarray, point: np.void, overlap: float, norm: float, sums: np.ndarray) -> float:
     """Take a Gauss-Newton step in the widths, x and y together. Return the fall in cost that it promises."""
     mass, weight, promise = point["mass"], point["weight"], 0.0
@@ -100,7 +110,7 @@ def _resize(frame: np.ndarray, point: np.void, overlap: float, norm: float, sums
     return promise
 
 
-@inner_kernel
+@strict_kernel
 def _fit(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray, sums: np.ndarray) -> float:
     """Refit one point with the others held, and return the fall in cost."""
     sign, weight = point["sign"], point["weight"]
@@ -134,7 +144,7 @@ def _fit(frame: np.ndarray, point: np.void, bells: np.ndarray, box: np.ndarray, 
     return _gain(point, overlap, norm) - before
 
 
-@inner_kernel
+@strict_kernel
 def _neighbours(points: np.ndarray, index: int, group: np.ndarray) -> int:
     """Put the points that overlap this one in `group`, and return their number."""
     point, count = points[index], 0
@@ -193,13 +203,13 @@ def fit_points(
 def draw_points(
     residual: np.ndarray,
     points: np.ndarray,
-    times: float,
+    factor: float,
     bells: np.ndarray,
     box: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add each point's spot, this many times, to its frame."""
+    """Add each point's spot, times a factor, to its frame."""
     for index in range(len(points)):
         point, frame = points[index], residual[points[index]["frame"]]
         _place(frame, point, bells, box, sums)
-        _add(frame, times * point["sign"] * point["mass"], bells, box)
+        _add(frame, factor * point["sign"] * point["mass"], bells, box)

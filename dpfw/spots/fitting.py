@@ -9,7 +9,7 @@ from dpfw.spots.points import chosen, gathered, in_runs, raster_order
 
 
 def _scratch(residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return np.empty((3, 2, max(residual.shape[1:]))), np.empty((3, 2), np.int64), np.empty((3, 6))
+    return np.empty((3, 2, max(residual.shape[1:])), np.float32), np.empty((3, 2), np.int64), np.empty((3, 6))
 
 
 def fit(residual: np.ndarray, points: np.ndarray, expect: Callable[[np.ndarray], None]) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from dpfw.core.jit import bare_kernel
 from dpfw.core.threads import parallel_map
 
 Value = TypeVar("Value")
@@ -110,14 +111,30 @@ def close_pairs(
     order = np.argsort(keys, kind="stable")
     among = order if among is None else among
     low, high = np.searchsorted(keys[order], keys[among] + lag * pitch + np.array([[-radius], [radius]]))
-    axes = np.ascontiguousarray(positions.T)
+    axes = np.ascontiguousarray(positions[order].T, np.float64)
+    centres = np.ascontiguousarray(positions[among], np.float64)
 
     def pairs_of(run: slice) -> np.ndarray:
-        counts = high[run] - low[run]
-        first = np.repeat(among[run], counts)
-        second = order[np.arange(len(first)) - np.repeat(np.cumsum(counts) - high[run], counts)]
-        near = np.flatnonzero(sum((axis[first] - axis[second]) ** 2 for axis in axes) < radius**2)
-        return np.array([first[near], second[near]])
+        pairs = np.empty(((high[run] - low[run]).sum(), 2), np.int64)
+        first, second = pairs[: _sweep(axes, centres[run], low[run], high[run], float(radius) ** 2, pairs)].T
+        return np.array([among[run][first], order[second]])
 
     first, second = np.hstack(in_runs(pairs_of, np.arange(len(among))))
     return first, second
+
+
+@bare_kernel
+def _sweep(
+    axes: np.ndarray, centres: np.ndarray, low: np.ndarray, high: np.ndarray, limit: float, pairs: np.ndarray
+) -> int:
+    """Pair each centre with the points (axis, point) in its range that are near. Return the pairs' number."""
+    count = 0
+    for centre in range(len(centres)):
+        for point in range(low[centre], high[centre]):
+            square = 0.0
+            for axis in range(len(axes)):
+                apart = axes[axis, point] - centres[centre, axis]
+                square += apart * apart
+            pairs[count, 0], pairs[count, 1] = centre, point
+            count += square < limit
+    return count

@@ -13,7 +13,8 @@ from dpfw.core.threads import limit_threads
 from dpfw.estimation.footage import Footage
 from dpfw.io.reading import dataset_from_arrays
 from dpfw.pipeline.assembly import assemble
-from dpfw.spots.filters import blur, matched_filter, peaks, regression_band
+from dpfw.spots.filters import blur, matched_filter, regression_band
+from dpfw.spots.peaks import peaks
 from dpfw.spots.points import close_pairs
 
 SHAPE = (80, 80)

@@ -35,7 +35,9 @@ LEVELS = (
     Level(Goals(1e-11, 1e-12, 1e-14, 30), Mesh(4, True, 9.0, inf, 3.2, 0.1, 1e-7), 200, 1e-12, 4, 80),
 )
 
-DRAFT = Level(Goals(3e-2, 2e-2, 2e-2, 2), replace(LEVELS[0].mesh, dearest=-0.15), 0, 3e-3, 1, 60)
+DRAFT = Level(
+    Goals(3e-2, 2e-2, 2e-2, 2), replace(LEVELS[0].mesh, margin=-0.45, dearest=-0.15), 0, 3e-3, 1, 60
+)
 """For a run that asks only for proposals: it searches and inserts, and nothing slides."""
 
 _SMALL = (2**19, 2**17)  # a movie with no more pixels than these climbs one level for each

@@ -6,7 +6,8 @@ from dpfw.core.threads import parallel_map
 from dpfw.estimation.noise import lower_spread, texture
 from dpfw.estimation.scene import Scene
 from dpfw.spots.batches import map_batches
-from dpfw.spots.filters import matched_filter, peaks
+from dpfw.spots.filters import matched_filter
+from dpfw.spots.peaks import peaks
 from dpfw.tracking.movie import contest, drawing
 from dpfw.tracking.movie.profile import Profile, measure_profile
 from dpfw.tracking.movie.spots import (
@@ -82,7 +83,8 @@ class Canvas:
 
         def subtract_spots(run: slice) -> np.ndarray:
             here = spots[np.arange(*np.searchsorted(spots.frame, [run.start, run.stop]))]
-            self.residual[run], self.variance[run] = footage.levels(run), 0
+            footage.levels(run, self.residual[run])
+            self.variance[run] = 0
             self.draw(here, -1)
             self.profile.apply(self.residual, self.variance, here, self.dim)
             if footage.missing is not None:  # no spot may have been drawn in what stands in for them

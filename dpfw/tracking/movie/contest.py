@@ -16,6 +16,7 @@ from dpfw.core.lanes import (
     aligned,
     fma,
     greater,
+    load_some,
     load_spot,
     load_tile,
     minus,
@@ -229,20 +230,13 @@ def _gather(
             first = max(math.ceil(low), left)
             width = max(min(math.floor(high) + 1, right) - first, 0)
             start = (z * residual.shape[1] + y) * residual.shape[2] + first
-            if start + width + SPOT_LANES > residual.size:  # a whole vector would reach past the frame
-                for x in range(width):
-                    patch[_TARGET, at + x], patch[_WEIGHT, at + x] = (
-                        residual[z, y, first + x],
-                        variance[z, y, first + x],
-                    )
             # What a row writes beyond its end, the next one overwrites.
             for x in range(0, width, SPOT_LANES):
                 store(patch, _AT_X * pitch + at + x, plus(ramp(), first + x))
                 store(patch, _AT_Y * pitch + at + x, fma(ramp(), 0, y))
                 store(patch, _AT_Z * pitch + at + x, fma(ramp(), 0, z))
-                if start + width + SPOT_LANES <= residual.size:
-                    store(patch, _TARGET * pitch + at + x, load_spot(residual, start + x))
-                    store(patch, _WEIGHT * pitch + at + x, load_spot(variance, start + x))
+                store(patch, _TARGET * pitch + at + x, load_some(residual, start + x, width - x))
+                store(patch, _WEIGHT * pitch + at + x, load_some(variance, start + x, width - x))
             at += width
     pixels = (at + SPOT_LANES - 1) // SPOT_LANES * SPOT_LANES
     for k in range(at, pixels):

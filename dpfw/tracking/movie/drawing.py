@@ -11,13 +11,13 @@ from dpfw.core.lanes import (
     fma,
     greater,
     lesser,
-    load_spot,
+    load_some,
     minus,
     plus,
     ramp,
     root_of,
     spot_zeros,
-    store,
+    store_some,
     times,
 )
 from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
@@ -77,6 +77,11 @@ def bell(square: Any) -> Any:
 
 
 @strict_kernel
+def _add(frame: np.ndarray, start: int, count: int, values: Any, factor: float) -> None:
+    store_some(frame, start, count, fma(values, factor, load_some(frame, start, count)))
+
+
+@strict_kernel
 def draw(frame: np.ndarray, values: np.ndarray, dim: int, factor: float) -> None:
     """Add a spot, times a factor."""
     (xx, xy, yy, zz), height, (left, right, top, bottom, front, back) = outline(frame, values, dim, _DRAWN)
@@ -87,16 +92,9 @@ def draw(frame: np.ndarray, values: np.ndarray, dim: int, factor: float) -> None
             if room_in_row((xx, xy, yy, zz), dy, dz, _DRAWN) < 0:
                 continue
             rest = yy * dy * dy + zz * dz * dz
-            # A vector must not reach into the next frame, on which another thread may be drawing.
-            whole = row + right + SPOT_LANES <= frame.size
-            for x in range(left, right if whole else left, SPOT_LANES):
+            for x in range(left, right, SPOT_LANES):
                 dx = plus(ramp(), x - values[X])
-                inside = lesser(greater(minus(right - x, ramp()), 0), 1)
-                spot = times(bell(fma(dx, fma(dx, xx, 2 * xy * dy), rest)), inside)
-                store(frame, row + x, fma(spot, height, load_spot(frame, row + x)))
-            for x in range(right if whole else left, right):
-                apart = x - values[X]
-                frame[z, y, x] += height * math.exp(-(apart * (xx * apart + 2 * xy * dy) + rest) / 2)
+                _add(frame, row + x, right - x, bell(fma(dx, fma(dx, xx, 2 * xy * dy), rest)), height)
 
 
 @bare_kernel
@@ -136,12 +134,11 @@ def draw_profile(
     signs: np.ndarray,
     dim: int,
     bends: np.ndarray,
-    line: np.ndarray,
 ) -> None:
     """Take a radial profile out of the residual around each spot, and add another to the variance.
 
     Both are in units of the spot's height, and linear between rings: at a radius of r rings they are
-    Σ bends[:, k] max(k + 1 − r, 0). `line` is room for two vectors.
+    Σ bends[:, k] max(k + 1 − r, 0).
     """
     count = bends.shape[1]
     for spot in range(len(frames)):
@@ -156,22 +153,15 @@ def draw_profile(
                 room = room_in_row((xx, xy, yy, zz), dy, dz, RING * count)
                 nearest = int(math.sqrt(max((RING * count) ** 2 - room, 0.0)) / RING)
                 for x in range(left, right if room > 0 else left, SPOT_LANES):
-                    dx, halo, glare = plus(ramp(), x - own[X]), spot_zeros(line), spot_zeros(line)
+                    dx, halo, glare = plus(ramp(), x - own[X]), spot_zeros(light), spot_zeros(light)
                     square = fma(dx, fma(dx, xx, 2 * xy * dy), yy * dy * dy + zz * dz * dz)
                     radius = times(root_of(greater(square, 0)), 1 / RING)
                     for k in range(nearest, count):
                         inside = greater(minus(k + 1, radius), 0)
                         halo, glare = fma(inside, bends[0, k], halo), fma(inside, bends[1, k], glare)
-                    store(line, 0, times(halo, height))
-                    store(line, SPOT_LANES, times(glare, height * height))
                     at = (z * light.shape[1] + y) * light.shape[2] + x
-                    if x + SPOT_LANES <= light.shape[2]:
-                        store(light, at, minus(load_spot(light, at), load_spot(line, 0)))
-                        store(noise, at, plus(load_spot(noise, at), load_spot(line, SPOT_LANES)))
-                        continue
-                    for k in range(right - x):
-                        light[z, y, x + k] -= line[k]
-                        noise[z, y, x + k] += line[SPOT_LANES + k]
+                    _add(light, at, right - x, halo, -height)
+                    _add(noise, at, right - x, glare, height * height)
 
 
 @bare_kernel

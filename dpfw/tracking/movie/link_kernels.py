@@ -10,7 +10,7 @@ import numpy as np
 
 from dpfw.core.jit import bare_kernel, strict_kernel
 from dpfw.tracking.movie.filtering import advance, begin, carried, meet, offset
-from dpfw.tracking.movie.traits import absorb, likeness
+from dpfw.tracking.movie.traits import absorb, commonness, likeness
 
 RIVALS = 6  # links that are considered for each head
 PRICE, BLINK, REACH, MAX_SPEED, MAX_GAP = range(5)
@@ -61,6 +61,7 @@ def link(
     forward: np.ndarray,
     head_looks: np.ndarray,
     head_worth: np.ndarray,
+    common: np.ndarray,
     rivals: np.ndarray,
     worth: np.ndarray,
     prices: np.ndarray,
@@ -79,6 +80,8 @@ def link(
     price, doubt = terms[PRICE], 1 - _HOPE
     for frame in range(len(clock)):
         low, high = starts[frame], starts[frame + 1]
+        for tail in range(low, high):
+            common[tail] = commonness(tail_looks[tail], traits)
         for head in range(starts[max(frame - int(terms[MAX_GAP]) - 1, 0)], low if low < high else 0):
             if prices[head] < 0:  # it has a successor
                 continue
@@ -91,7 +94,7 @@ def link(
             budget -= (terms[BLINK] + DARK_FRAME * (gap - 1) if gap else 0.0) + (
                 price / 3 if promised[head] > frame else 0.0
             )
-            first, top = low, high
+            first, top, own = low, high, commonness(head_looks[head], traits)
             while first < top:
                 middle = (first + top) // 2
                 first, top = (
@@ -126,10 +129,8 @@ def link(
                 )
                 value -= doubt * (price - min(max(tail_worth[tail], 0.0), price))
                 if value > -3:
-                    value += math.log(
-                        _ODD_LOOKS
-                        + min(likeness(head_looks[head], tail_looks[tail], traits, span), 1 / _ODD_LOOKS)
-                    )
+                    odds = likeness(head_looks[head], tail_looks[tail], traits, span) / (own * common[tail])
+                    value += math.log(_ODD_LOOKS + min(odds, 1 / _ODD_LOOKS))
                 worst = 0
                 for slot in range(1, RIVALS):
                     worst = slot if worth[head, slot] < worth[head, worst] else worst

@@ -65,7 +65,7 @@ class Motion:
         merged[0, [SHARE, SWITCH]] = shares.sum(), np.average(modes[:_JUMP, SWITCH], weights=shares)
         return merged
 
-    @property
+    @cached_property
     def lanes(self) -> np.ndarray:
         """The modes as `filtering` takes them. The jump is shared out among the lanes that are left."""
         count = len(self.modes)

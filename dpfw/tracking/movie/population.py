@@ -68,7 +68,7 @@ class Population:
             *motion.observed(spots), looks, spots.evidence, motion.flow.field, motion.flow.cell, motion.lanes,
             self.traits.table, terms, motion.dim, backward, self.traits.filtered(spots, reverse, looks)[1],
             tail_worth, promised, np.empty((count, *BELIEF), np.float32), looks.copy(), np.zeros(count),
-            np.empty((count, RIVALS), np.int64), np.empty((count, RIVALS)), np.zeros(count),
+            np.empty(count), np.empty((count, RIVALS), np.int64), np.empty((count, RIVALS)), np.zeros(count),
             np.empty(MOMENTS, np.float32), np.full(count, -1), spots.track,
         )  # fmt: skip
         self.traits.smear.mark(spots)

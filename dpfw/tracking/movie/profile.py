@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.core.lanes import SPOT_LANES
 from dpfw.core.threads import parallel_map
 from dpfw.tracking.movie import drawing
 from dpfw.tracking.movie.drawing import RING
@@ -38,8 +37,7 @@ class Profile:
         if len(used):
             table = np.array([self.halo, self.glare])[:, : used[-1] + 1]
             bends = np.diff(np.pad(table, ((0, 0), (0, 2))), 2).astype(np.float32)
-            own, line = (spots.frame, spots.values, spots.sign), np.empty(2 * SPOT_LANES, np.float32)
-            drawing.draw_profile(residual, variance, *own, dim, bends, line)
+            drawing.draw_profile(residual, variance, spots.frame, spots.values, spots.sign, dim, bends)
 
     def mass(self, dim: int) -> float:
         """Return the whole spot's mass over its Gaussian's. A dark ring takes none away."""

@@ -235,14 +235,22 @@ def _density(row: np.ndarray, mean: float, variance: float) -> float:
 
 
 @strict_kernel
+def commonness(looks: np.ndarray, table: np.ndarray) -> float:
+    """Return the density of a piece's traits in the population, up to a constant factor."""
+    density = 1.0
+    for trait in range(len(table)):
+        density *= _density(table[trait], looks[trait, 0], looks[trait, 1])
+    return density
+
+
+@strict_kernel
 def likeness(head: np.ndarray, tail: np.ndarray, table: np.ndarray, span: float) -> float:
-    """Return how many times likelier two pieces' traits are for one source than for two."""
-    ratio = 1.0
+    """Return the density of two pieces' traits for one source. For two, multiply their `commonness`."""
+    density, misfit = 1.0, 0.0
     for trait in range(len(table)):
         row, one, other = table[trait], head[trait], tail[trait]
         total = one[1] + other[1] + span * row[DRIFT]
         mean = one[0] + one[1] / total * (other[0] - one[0])
-        ratio *= math.exp(-((other[0] - one[0]) ** 2) / (2 * total)) / math.sqrt(total)
-        ratio *= _density(row, mean, one[1] * (1 - one[1] / total))
-        ratio /= _density(row, one[0], one[1]) * _density(row, other[0], other[1])
-    return ratio
+        misfit += (other[0] - one[0]) ** 2 / total
+        density *= _density(row, mean, one[1] * (1 - one[1] / total)) / math.sqrt(total)
+    return density * math.exp(-misfit / 2)
