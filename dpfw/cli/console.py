@@ -11,6 +11,12 @@ from dpfw.batch import Report
 from dpfw.core.errors import notices
 
 _LOG_INTERVAL = 2.0  # seconds between plain lines of progress
+# The modules whose kernels a run compiles early, and the rehearsal that helps it.
+_FIRST_KERNELS = {
+    "dpfw.spots.convolution": "movie",
+    "dpfw.spots.peaks": "movie",
+    "dpfw.model.operators.fourier_lines": "scan",
+}
 
 
 class _Lines(logging.Handler):
@@ -41,13 +47,12 @@ def show_notices() -> None:
 def announce_compiling(helped: bool) -> None:
     """Say so, once, if numba compiles one of our kernels. Loading one from the cache is no event.
 
-    If `helped`, a second process compiles the later stages of a movie meanwhile.
+    If `helped`, a second process compiles the later stages of a movie or a scan meanwhile.
     """
     from numba.core import event
 
     class Announcer(event.Listener):
         said = False
-        waiting = helped
 
         def on_start(self, compilation: Any) -> None:
             kernel = compilation.data["dispatcher"]
@@ -58,15 +63,11 @@ def announce_compiling(helped: bool) -> None:
                     later = "to keep the result for later runs, set NUMBA_CACHE_DIR to a writable folder"
                 # Through a logger of its own, so that it is heard from inside a sweep's run too.
                 notices.getChild("jit").info("Compiling for this machine; %s.", later)
-            if (
-                self.waiting
-                and kernel.py_func.__module__.startswith("dpfw.spots.")
-                and kernel.stats.cache_path
-            ):
+            kind = _FIRST_KERNELS.get(kernel.py_func.__module__)
+            if helped and kind and kernel.stats.cache_path:
                 from dpfw.pipeline.rehearsal import start_rehearsal
 
-                self.waiting = False
-                start_rehearsal()
+                start_rehearsal(kind)
 
         def on_end(self, compilation: Any) -> None:
             pass

@@ -15,6 +15,7 @@ from numba.core import event
 from numba.core.runtime import rtsys
 
 from dpfw.core.errors import notices
+from dpfw.core.subroutines import Subroutine
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Count = tuple[int, ...]
@@ -23,6 +24,9 @@ Count = tuple[int, ...]
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (dpfw[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# Serial kernels that release the GIL run on our own threads: numba's threading layers are
+# unsafe under concurrent calls or after a fork. The C wrapper would only add compile time.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def fixed(number: int) -> Count:
@@ -51,13 +55,21 @@ def _digest(module: str) -> str:
     return f"{zlib.crc32(b''.join(_source(name)[0] for name in sorted(seen))):08x}"
 
 
-def _compile(function: Function, **options: Any) -> Function:
+def _rename(function: Callable[..., Any]) -> None:
     # Machine code holds copies of its callees and constants, yet numba watches only the kernel's
     # own file. It names the cache after the function, so the name carries all the sources.
     function.__qualname__ += f"_{_digest(function.__module__)}"
-    # Serial kernels that release the GIL run on our own threads: numba's threading layers are
-    # unsafe under concurrent calls or after a fork. The C wrapper would only add compile time.
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _subroutine(function: Function, **options: Any) -> Function:
+    _rename(function)
+    options |= _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": Subroutine}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    _rename(function)
+    options |= _OPTIONS
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder
@@ -109,12 +121,12 @@ def bare_kernel(function: Function) -> Function:
 
 
 def inner_kernel(function: Function) -> Function:
-    """A `bare_kernel` that only other kernels call. With no wrapper for Python it compiles sooner.
+    """A `bare_kernel` that only other kernels can call: it has no machine code of its own.
 
-    It is always inlined. Otherwise a first run would call the callee as it was compiled alone, and
-    later runs the copy in the caller's cache, and the two can round differently.
+    It is always inlined. Otherwise all callers would share the copy of whichever was loaded first,
+    and two copies can round differently.
     """
-    return _compile(function, fastmath=True, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _subroutine(function, fastmath=True, forceinline=True)
 
 
 def strict_kernel(function: Function) -> Function:
@@ -123,7 +135,7 @@ def strict_kernel(function: Function) -> Function:
     Its arithmetic is not reordered, so all its copies round alike. It calls only its own kind.
     """
     harmless = {"nnan", "ninf", "nsz"}
-    return _compile(function, fastmath=harmless, _nrt=False, no_cpython_wrapper=True, forceinline=False)
+    return _subroutine(function, fastmath=harmless, forceinline=False)
 
 
 @contextmanager

@@ -1,9 +1,10 @@
-"""Track a tiny movie in a second process, so that a first run finds the tracker's kernels in the cache.
+"""Run later stages on tiny data in a second process, so that a first run finds their kernels cached.
 
 numba compiles under one lock, so a thread would gain nothing.
 """
 
 import atexit
+import gc
 import subprocess
 import sys
 from contextlib import suppress
@@ -16,20 +17,28 @@ from dpfw.estimation.footage import Footage
 from dpfw.estimation.noise import Noise
 from dpfw.estimation.scene import Scene
 from dpfw.estimation.survey import constant_background
+from dpfw.model.fidelities import Quadratic
+from dpfw.model.operators.fourier import Fourier
+from dpfw.model.penalties import BenamouBrenier
+from dpfw.model.problem import Problem
+from dpfw.solver.joint.bundle import Bundle, Landscape
+from dpfw.solver.joint.sliding import Slider
+from dpfw.solver.joint.weights import reweight
+from dpfw.tracking import samples
 from dpfw.tracking.movie.tracker import Settings, find_tracks
 
 
 @cache
-def start_rehearsal() -> None:
+def start_rehearsal(kind: str) -> None:
     """Start it once, to end with this process at the latest. If it fails, the run compiles for itself."""
     silent = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     with suppress(OSError):
-        helper = subprocess.Popen([sys.executable, "-P", "-m", __name__], **silent)  # type: ignore[call-overload]
+        helper = subprocess.Popen([sys.executable, "-P", "-m", __name__, kind], **silent)  # type: ignore[call-overload]
         atexit.register(helper.wait)
         atexit.register(helper.kill)
 
 
-def rehearse() -> int:
+def rehearse_movie() -> int:
     """Return the number of tracks found for nine spots in a flow."""
     clock, rng = np.arange(8.0), np.random.default_rng(0)
     paths = np.indices((3, 3)).reshape(2, 9).T[:, None] * 12.0 + 6 + clock[:, None]
@@ -42,5 +51,21 @@ def rehearse() -> int:
     return len(find_tracks(scene, curves, clock, Settings(1.0), lambda count: None))
 
 
+def rehearse_scan() -> int:
+    """Return the number of tracks found for two sources in Fourier samples."""
+    time, rng = np.linspace(0, 1, 8), np.random.default_rng(0)
+    paths = np.array([0.2, 0.6])[:, None, None] + np.outer(time, [0.1, 0.2])
+    waves, curves = rng.uniform(-4, 4, (8, 30, 2)), Curves.from_dense(paths, np.ones((2, 8)))
+    data = np.exp(-2j * np.pi * paths.swapaxes(0, 1) @ waves.swapaxes(1, 2)).sum(axis=1)
+    data += rng.normal(0, 0.1, data.shape)
+    problem = Problem(time, data, Fourier(waves, 0.1), Quadratic(1 / data.size), BenamouBrenier(0.1, 0.1))
+    landscape = Landscape(problem)
+    Slider(lambda: None).slide(landscape, reweight(landscape, Bundle.of(curves), np.ones(2)), 0.0, 1, 0.0)
+    return len(samples.find_tracks(problem, curves, lambda: None, lambda count: None))
+
+
+REHEARSALS = {"movie": rehearse_movie, "scan": rehearse_scan}
+
 if __name__ == "__main__":
-    rehearse()
+    gc.set_threshold(100_000)  # as the command line does: compiling makes many objects
+    REHEARSALS[sys.argv[1]]()

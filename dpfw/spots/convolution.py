@@ -16,11 +16,17 @@ def _weigh(
 
     Constants come as numpy's numbers, since numba would compile a copy for each literal.
     """
-    for first in range(0, len(target), LANES):
-        at, sums = min(first, len(target) - LANES), spread(0)
-        for k in range(len(taps)):
-            sums = fma(load(source, start + at + k * stride), taps[k], sums)
-        store(target, at, times(sums, gain))
+    for first in range(0, len(target), 2 * LANES):  # one sum alone would wait for itself
+        left, right = min(first, len(target) - LANES), min(first + LANES, len(target) - LANES)
+        one = other = spread(0)
+        for k in range(np.uint64(len(taps))):
+            at = start + np.int64(k) * stride
+            one, other = (
+                fma(load(source, at + left), taps[k], one),
+                fma(load(source, at + right), taps[k], other),
+            )
+        store(target, left, times(one, gain))
+        store(target, right, times(other, gain))
 
 
 @strict_kernel

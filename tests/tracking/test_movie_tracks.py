@@ -10,7 +10,7 @@ from scenes import expected_photons, film, lattice, score, track_of, walks
 import dpfw
 from dpfw.config.parsing import config_from_mapping
 from dpfw.core.progress import listening
-from dpfw.pipeline.rehearsal import rehearse
+from dpfw.pipeline.rehearsal import REHEARSALS
 from dpfw.simulation import simulate
 
 SHAPE = (96, 96)
@@ -232,8 +232,9 @@ def test_the_real_spheres_in_water_diffuse_as_stokes_and_einstein_say():
     assert np.polyfit(squares.index, squares, 1)[0] == pytest.approx(1.66, rel=0.1)
 
 
-def test_the_rehearsal_runs_the_whole_tracker():
-    assert rehearse() == 9
+@pytest.mark.parametrize(("kind", "sources"), [("movie", 9), ("scan", 2)])
+def test_a_rehearsal_runs_the_whole_tracker(kind, sources):
+    assert REHEARSALS[kind]() == sources
 
 
 def test_a_draft_of_the_curves_gives_the_tracks_that_the_optimum_gives(monkeypatch):
