@@ -31,7 +31,7 @@ PROGRAM = "from dpfw.core.caller import outer; print(outer(), len(outer.stats.ca
 def test_a_change_two_imports_away_is_compiled_afresh(tmp_path):
     core = tmp_path / "dpfw" / "core"
     core.mkdir(parents=True)
-    for name in ("jit.py", "errors.py"):
+    for name in ("jit.py", "errors.py", "subroutines.py"):
         shutil.copy(ROOT / "dpfw" / "core" / name, core)
     (core.parent / "__init__.py").touch()
     (core / "callee.py").write_text(CALLEE)
