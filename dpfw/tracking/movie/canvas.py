@@ -9,16 +9,15 @@ from dpfw.spots.batches import map_batches
 from dpfw.spots.filters import matched_filter
 from dpfw.spots.peaks import peaks
 from dpfw.tracking.movie import contest, drawing
+from dpfw.tracking.movie.own_frames import divide_out_priors, surprises
 from dpfw.tracking.movie.profile import Profile, measure_profile
 from dpfw.tracking.movie.spots import (
     DEPTH,
-    FREE_VALUES,
     LIGHT,
     OVAL,
     POSITION,
     SIZE,
     SLANT,
-    UNSEEN,
     Spots,
     elongation,
     widths,
@@ -184,27 +183,13 @@ class Canvas:
                 jobs[run], bars[run], outcomes[run], *contest.scratch(int(np.prod(sides)) + 256),
             )  # fmt: skip
             rows = jobs[run, :2][jobs[run, :2] >= 0]
-            self._set_seen(spots, rows, spreads[rows])
+            divide_out_priors(
+                rows, self.dim, spots.values, spots.anchors, spots.pulls, spreads, spots.seen, spots.errors
+            )
 
         parallel_map(of_run, map(slice, cuts[:-1], cuts[1:]))
         spots.crowded[jobs[:, 0]] = outcomes[:, 2] > 0
         return outcomes
-
-    def _set_seen(self, spots: Spots, rows: np.ndarray, spreads: np.ndarray) -> None:
-        """Divide the priors out of the posteriors."""
-        free = FREE_VALUES[self.dim]
-        values, pulls = spots.values[rows, :free], spots.pulls[rows, :free]
-        precisions = np.maximum(1 / spreads[:, :free] - pulls, 1 / UNSEEN)
-        forces = pulls * (values - spots.anchors[rows, :free])
-        light = values[:, LIGHT] + forces[:, LIGHT] / precisions[:, LIGHT]
-        # A frame in which the spot is dimmer than its fit says that much less about its place and shape.
-        lit = np.clip(light / (values[:, LIGHT] + 1e-30), 0, 1)[:, None]
-        room = np.full_like(values, 0.5)
-        room[:, ::3] = 1.5 * widths(spots.values[rows])[:, : self.dim]
-        errors = 1 / (lit * precisions + 1 / (2 * room) ** 2)
-        seen = values + np.clip(forces * errors, -room, room)
-        seen[:, LIGHT], errors[:, LIGHT] = light, 1 / precisions[:, LIGHT]
-        spots.seen[rows, :free], spots.errors[rows, :free] = seen, errors
 
     def weigh(self, spots: Spots, bars: np.ndarray | float, which: np.ndarray | None = None) -> None:
         """Fit spots in raster order, and set their evidence. Those that miss their bar end undrawn.
@@ -220,7 +205,6 @@ class Canvas:
         rows = rows[bars > CERTAIN]
         doublings = np.maximum(spots.values[rows, SIZE] - self.usual[SIZE], 0) / np.log(2)
         odds = np.minimum(odds, odds * self._lumpiness ** (-2 * doublings))
-        axes = np.s_[rows, : 3 * self.dim : 3]
-        variances = spots.errors[axes] + 1 / spots.pulls[axes]
-        surprise = (spots.seen[axes] - spots.anchors[axes]) ** 2 / variances + np.log(2 * np.pi * variances)
-        spots.evidence[rows] = odds + surprise.sum(axis=1) / 2
+        surprise = np.empty(len(rows))
+        surprises(rows, self.dim, spots.anchors, spots.pulls, spots.seen, spots.errors, surprise)
+        spots.evidence[rows] = odds + surprise

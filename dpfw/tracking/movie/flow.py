@@ -203,7 +203,7 @@ def _basis(positions: np.ndarray, extent: np.ndarray, degree: int) -> tuple[np.n
     i, k = np.array(
         [(total - k, k) for total in range(degree + 1) for k in range(total * (extent[1] > 1) + 1)]
     ).T
-    return x[:, i] * y[:, k], i + k
+    return (x.T[i] * y.T[k]).T, i + k
 
 
 def _fitted(
@@ -266,11 +266,12 @@ def _regression(
 ) -> np.ndarray:
     """Return coefficients (run, term, axis) for runs of rows, up to the degree that predicts best."""
     terms, groups = len(degrees), len(starts) - 1
-    rows = np.hstack([basis, targets]) * np.sqrt(weights)[:, None]
-    products = np.zeros((groups, _FOLDS, terms + 3, terms + 3))
-    for group, fold in np.ndindex(groups, _FOLDS):
-        part = rows[starts[group] : starts[group + 1]][folds[starts[group] : starts[group + 1]] == fold]
-        products[group, fold] = part.T @ part
+    parts = np.repeat(np.arange(groups) * _FOLDS, np.diff(starts)) + folds
+    order, ends = np.argsort(parts, kind="stable"), np.bincount(parts, minlength=groups * _FOLDS).cumsum()
+    columns = np.vstack([basis.T, targets.T]).take(order, axis=1)
+    columns *= np.sqrt(weights[order])
+    products = np.array([part @ part.T for part in np.split(columns, ends[:-1], axis=1)])
+    products = products.reshape(groups, _FOLDS, terms + 3, terms + 3)
     whole = products.sum(axis=1, keepdims=True)
     # The ridge keeps the field tame where there are no spots.
     ridge = np.diag(0.002 * (1 + degrees) ** 2)

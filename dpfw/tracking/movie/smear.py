@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.tracking.movie.spots import OVAL, SIZE, SLANT, Spots
+from dpfw.tracking.movie.spots import OVAL, SIZE, SLANT, Spots, X, Y
 
 _LEAST = 0.25  # of a full exposure's blur: less may be a chance likeness of lasting shapes and a flow
 _SURE = 5.0  # standard errors
@@ -68,9 +68,11 @@ def _full_blur(spots: Spots) -> np.ndarray:
     order = order[spots.drawn[order]]
     linked = np.flatnonzero(~spots.heads(order)[1:] & (np.diff(spots.frame[order]) == 1))
     early, late = order[linked], order[linked + 1]
-    steps = (spots.seen[late, ::3] - spots.seen[early, ::3])[:, :2] @ [1, 1j]
+    places = spots.seen[:, X] + 1j * spots.seen[:, Y]
+    steps = places[late] - places[early]
+    squares = steps.real**2 + steps.imag**2
     narrow = np.median(spots.values[::7, SIZE] - np.hypot(*spots.values[::7, [OVAL, SLANT]].T))
     full = np.full((len(spots), 2), np.nan, complex)
-    stretch = np.log1p(np.abs(steps) ** 2 / 12 * np.exp(-2 * narrow)) / 4
-    full[late, 0] = full[early, 1] = stretch * np.exp(2j * np.angle(steps))
+    stretch = np.log1p(squares / 12 * np.exp(-2 * narrow)) / 4
+    full[late, 0] = full[early, 1] = stretch / (squares + 1e-300) * steps * steps
     return full

@@ -49,7 +49,7 @@ class Traits:
 
     def observed(self, spots: Spots) -> np.ndarray:
         """Return (spot, trait, 2) the values seen, and their variances about the lasting part."""
-        seen, errors = spots.seen[:, self.columns], spots.errors[:, self.columns]
+        seen, errors = (each.take(self.columns, axis=1) for each in (spots.seen, spots.errors))
         light = np.maximum(seen[:, 0], 0) + self.offset
         errors[:, 0] /= (np.maximum(spots.values[:, LIGHT], 0) + self.offset) * light
         seen[:, 0] = np.log(light)
