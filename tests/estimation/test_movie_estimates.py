@@ -116,6 +116,14 @@ def test_filters_agree_with_scipy():
     np.testing.assert_array_equal(peaks(stack, 0.9), np.nonzero(highest))
 
 
+def test_peaks_in_volumes_are_scipys_and_a_plateau_has_one():
+    stack = np.random.default_rng(0).random((2, 5, 9, 11), np.float32)
+    stack[1, 2:4, 3:5, 9:] = 2
+    highest = stack == ndimage.maximum_filter(stack, (1, 3, 3, 3))
+    highest[stack == 2], highest[1, 2, 3, 9] = False, True
+    np.testing.assert_array_equal(peaks(stack, 0.0), np.nonzero(highest))
+
+
 def test_smoothing_keeps_a_parabola_up_to_the_ends():
     sources, targets = np.arange(1.0, 120, 3), np.arange(120.0)
     smooth = regression_band(sources, targets, 8, 2).apply(np.float32((sources / 60 - 0.7) ** 2), 0)

@@ -86,6 +86,36 @@ def test_a_track_in_one_mode_is_filtered_and_smoothed_as_a_gaussian_process():
         assert np.log(densities[order[1:]]).sum() == pytest.approx(expected)
 
 
+def test_exact_positions_far_from_the_origin_have_the_densities_of_a_hidden_markov_chain():
+    count, rng = 40, np.random.default_rng(0)
+    shares, switches = np.array([0.4, 0.3, 0.2, 0.09, 0.01]), np.array([0.1, 0.3, 0.05, 0.5, 1])
+    variances = np.array([0.01, 0.2, 1, 5, 100])
+    motion = Motion.first(2, np.arange(float(count)), flow.Flow.still(), 0 * flow.LADDER, 1.0, 1.0)
+    motion.modes[:] = np.column_stack([shares, switches, 0 * shares, *[variances] * 3, np.full((5, 3), 1e-9)])
+    steps = rng.normal(size=(count, 2)) * np.sqrt(rng.choice(variances, (count, 1)))
+    spots = Spots.candidates(np.arange(count), np.ones(count), np.zeros((count, 8)))
+    spots.track[:], spots.errors[:], spots.seen[:, POSITION[:2]] = 0, 1e-9, 1e5 + steps.cumsum(axis=0)
+    transitions = np.diag(1 - switches) + np.outer(switches, shares * switches) / (shares @ switches)
+    expected = []
+    for square in np.square(steps[1:]).sum(axis=1):
+        joint = shares * np.exp(-square / (2 * variances)) / (2 * np.pi * variances)
+        expected.append(joint.sum())
+        shares = joint @ transitions / joint.sum()
+    assert_allclose(
+        motion.followed(spots, np.arange(count), np.zeros((count, 3)))[1][1:], expected, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("dim", SHAPES)
+def test_a_spot_in_the_last_corner_is_drawn_on_its_own_frame_alone(dim):
+    values = np.array([0, 60, 0.9, 0, 0.2, -0.15, 0, 0.1]) * (np.arange(8) < FREE_VALUES[dim])
+    values[POSITION] = np.array(SHAPES[dim][::-1]) - 1
+    movie = np.zeros((2, *SHAPES[dim]), np.float32)
+    drawing.draw_all(movie, np.zeros(1, np.int64), values[None], dim, np.ones(1))
+    assert_allclose(movie[0], spot(values, dim), atol=1e-3 * movie.max())
+    assert not movie[1].any()
+
+
 @pytest.mark.parametrize("shear", [0, 14])
 def test_the_flow_and_the_steps_show_before_anything_is_linked(shear):
     rng, frames, count = np.random.default_rng(0), 20, 150
