@@ -38,7 +38,7 @@ LEVELS = (
 DRAFT = Level(
     Goals(3e-2, 2e-2, 2e-2, 2), replace(LEVELS[0].mesh, margin=-0.45, dearest=-0.15), 0, 3e-3, 1, 60
 )
-"""For a run that asks only for proposals: it searches and inserts, and nothing slides."""
+"""For a run that asks only for proposals: it inserts the paths that promise clearly, and nothing slides."""
 
 _SMALL = (2**19, 2**17)  # a movie with no more pixels than these climbs one level for each
 
