@@ -55,10 +55,10 @@ def rehearse_scan() -> int:
     """Return the number of tracks found for two sources in Fourier samples."""
     time, rng = np.linspace(0, 1, 8), np.random.default_rng(0)
     paths = np.array([0.2, 0.6])[:, None, None] + np.outer(time, [0.1, 0.2])
-    waves, curves = rng.uniform(-4, 4, (8, 30, 2)), Curves.from_dense(paths, np.ones((2, 8)))
-    data = np.exp(-2j * np.pi * paths.swapaxes(0, 1) @ waves.swapaxes(1, 2)).sum(axis=1)
+    operator, curves = Fourier(rng.uniform(-4, 4, (8, 30, 2)), 0.1), Curves.from_dense(paths, np.ones((2, 8)))
+    data = operator._forward(curves)
     data += rng.normal(0, 0.1, data.shape)
-    problem = Problem(time, data, Fourier(waves, 0.1), Quadratic(1 / data.size), BenamouBrenier(0.1, 0.1))
+    problem = Problem(time, data, operator, Quadratic(1 / data.size), BenamouBrenier(0.1, 0.1))
     landscape = Landscape(problem)
     Slider(lambda: None).slide(landscape, reweight(landscape, Bundle.of(curves), np.ones(2)), 0.0, 1, 0.0)
     return len(samples.find_tracks(problem, curves, lambda: None, lambda count: None))

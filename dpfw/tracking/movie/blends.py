@@ -38,7 +38,7 @@ def resolved(canvas: Canvas, spots: Spots, population: Population) -> Spots:
 def neighbouring(spots: Spots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rows of guests that could be one with a host of a longer track, and their tracks' pair."""
     sizes = widths(spots.values)
-    scale = np.quantile(sizes[:: len(spots) // 4000 | 1], 0.9, axis=0)
+    scale = np.quantile(widths(spots.sampled_values), 0.9, axis=0)
     guest, host = close_pairs(spots.frame, spots.positions / scale, 0, _CLOSE)
     apart = np.linalg.norm(
         (spots.positions[guest] - spots.positions[host]) * 2 / (sizes[guest] + sizes[host]), axis=1

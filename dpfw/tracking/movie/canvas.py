@@ -13,6 +13,7 @@ from dpfw.tracking.movie.own_frames import divide_out_priors, surprises
 from dpfw.tracking.movie.profile import Profile, measure_profile
 from dpfw.tracking.movie.spots import (
     DEPTH,
+    FREE_VALUES,
     LIGHT,
     OVAL,
     POSITION,
@@ -168,7 +169,7 @@ class Canvas:
         outcomes, spreads = np.zeros((len(jobs), 3)), np.zeros_like(spots.values)
         if not len(jobs):
             return outcomes
-        few = spots.values[:: len(spots) // 4000 | 1]
+        few = spots.sampled_values
         longest = np.exp(np.quantile(few[:, SIZE] + elongation(few)[0], 0.98))
         sides = np.minimum(
             [12 * longest + 4] * 2 + [10 * self.scene.widths[2] + 2], self.scene.footage.extent
@@ -182,9 +183,9 @@ class Canvas:
                 spots.frame, spots.sign, spots.drawn, spots.values, spots.anchors, spots.pulls, spreads,
                 jobs[run], bars[run], outcomes[run], *contest.scratch(int(np.prod(sides)) + 256),
             )  # fmt: skip
-            rows = jobs[run, :2][jobs[run, :2] >= 0]
+            rows, free = jobs[run, :2][jobs[run, :2] >= 0], FREE_VALUES[self.dim]
             divide_out_priors(
-                rows, self.dim, spots.values, spots.anchors, spots.pulls, spreads, spots.seen, spots.errors
+                rows, free, spots.values, spots.anchors, spots.pulls, spreads, spots.seen, spots.errors
             )
 
         parallel_map(of_run, map(slice, cuts[:-1], cuts[1:]))

@@ -11,7 +11,7 @@ from dpfw.tracking.movie.spots import DEPTH, LIGHT, SIZE, UNSEEN, Z
 @bare_kernel
 def divide_out_priors(
     rows: np.ndarray,
-    dim: int,
+    free: int,
     values: np.ndarray,
     anchors: np.ndarray,
     pulls: np.ndarray,
@@ -26,7 +26,7 @@ def divide_out_priors(
         seen[row, LIGHT] = light + pull * (light - anchors[row, LIGHT]) * errors[row, LIGHT]
         # A frame in which the spot is dimmer than its fit says that much less about its place and shape.
         lit = min(max(seen[row, LIGHT] / (light + 1e-30), 0.0), 1.0)
-        for v in range(min(3 * dim, 8)):
+        for v in range(free):
             if v != LIGHT:
                 room = 0.5 if v % 3 else 1.5 * math.exp(values[row, DEPTH if v == Z else SIZE])
                 precision = max(1 / spreads[row, v] - pulls[row, v], 1 / UNSEEN)

@@ -14,6 +14,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from dpfw.core.threads import parallel_map
+from dpfw.spots.batches import thinned
 from dpfw.spots.points import in_runs
 
 X, LIGHT, SIZE, Y, OVAL, SLANT, Z, DEPTH = range(8)
@@ -79,6 +80,11 @@ class Spots:
     def positions(self) -> np.ndarray:
         """(spot, 3), a view."""
         return self.values[:, X::3]
+
+    @property
+    def sampled_values(self) -> np.ndarray:
+        """(row, 8) of enough spots for a quantile, evenly spread."""
+        return self.values[thinned(np.arange(len(self)), 4000)]
 
     @property
     def scores(self) -> np.ndarray:
