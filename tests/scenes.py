@@ -49,3 +49,13 @@ def track_of(result, path):
     positions = result.tracks.dense_positions()
     best = np.argmin(np.fmin(np.linalg.norm(positions - path, axis=2), 5).sum(axis=1))
     return positions[best], result.tracks.dense_masses()[best]
+
+
+def fractional_walks(starts, frames, step, exponent=1.0, exposure=0.0, seed=0):
+    """Return (moment, source, time, axis) fractional Brownian paths, at the moments of each exposure."""
+    moments = 6 if exposure else 1
+    time = (np.arange(1, frames + 1)[:, None] + exposure * np.arange(moments) / moments).ravel()
+    covariance = (time[:, None] ** exponent + time**exponent - np.abs(time[:, None] - time) ** exponent) / 2
+    noise = np.random.default_rng(seed + 2000).normal(0, step, (len(starts), len(time), starts.shape[1]))
+    paths = starts[:, None] + np.linalg.cholesky(covariance) @ noise
+    return np.moveaxis(paths.reshape(len(starts), frames, moments, -1), 2, 0)

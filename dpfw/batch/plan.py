@@ -60,8 +60,7 @@ class Piece:
 
     def to_movie(self, curves: Curves, frames: int) -> Curves:
         """Move curves from the box's coordinates to those of the movie, which has `frames` frames."""
-        first = curves.first + self.box[0].start
-        return replace(curves, frames=frames, first=first, positions=curves.positions + self.origin)
+        return replace(curves.moved(self.origin), frames=frames, first=curves.first + self.box[0].start)
 
     def from_movie(self, curves: Curves) -> Curves:
         """Return the parts of a movie's curves that lie in the box, in the box's coordinates."""

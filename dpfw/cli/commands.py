@@ -226,21 +226,39 @@ def plot(
     "--curves", "curves_only", is_flag=True, help="Write the optimiser's curves in place of the tracks."
 )
 @click.option("--physical", is_flag=True, help="Give lengths and times in the calibration's units.")
-def export(source: str, output: str, full: bool, curves_only: bool, physical: bool) -> None:
+@click.option(
+    "--smooth", is_flag=True, help="Give the best guess from the whole track, not each frame's own fit."
+)
+@click.option("--summary", is_flag=True, help="Write a row for each track, with its diffusion and exponent.")
+def export(
+    source: str, output: str, full: bool, curves_only: bool, physical: bool, smooth: bool, summary: bool
+) -> None:
     """Write a result's tracks for other programs."""
     from dpfw.cli.files import check_files, data_files_of
     from dpfw.io.export import export as write_tracks
+    from dpfw.io.export import export_rows
     from dpfw.pipeline.result import load
 
+    if summary and (full or curves_only or smooth):
+        raise InputError(
+            "--summary has a row for each track, so it takes none of --full, --curves and --smooth"
+        )
     check_files(None if output == "-" else output, [source, *data_files_of(source)])
     result = load(source)
-    write_tracks(result, output, full, curves_only, physical)
+    if summary:
+        from dpfw.analysis.summary import summary_of
+
+        export_rows(summary_of(result, physical), result, output)
+    else:
+        write_tracks(result, output, full, curves_only, physical, smooth)
     if physical and result.calibration:
         units = [
             str(result.calibration[key]) for key in ("length_unit", "time_unit") if key in result.calibration
         ]
         notices.info("The units are %s.", " and ".join(units))
-    notices.info("Wrote the %s to %s.", "curves" if curves_only else "tracks", _shown(output))
+    notices.info(
+        "Wrote the %s to %s.", "summary" if summary else "curves" if curves_only else "tracks", _shown(output)
+    )
 
 
 @dpfw.command()

@@ -111,6 +111,10 @@ class Curves:
         """Multiply the masses by a number, or by a (point,) array."""
         return replace(self, masses=self.masses * factor)
 
+    def moved(self, offset: np.ndarray) -> "Curves":
+        """Add (axis,) to the positions."""
+        return replace(self, positions=self.positions + offset)
+
     def dense_masses(self) -> np.ndarray:
         """Return (curve, time), 0 outside each span."""
         masses = np.zeros((len(self), self.frames))

@@ -91,7 +91,12 @@ def _motion_rows(motion: dict[str, Any]) -> list[Row]:
             "track length",
             f"{motion['median_length']:g}",
             f"frames, median; mean {motion['mean_length']:.3g}, longest {motion['longest']}",
-        )
+        ),
+        (
+            "dwell time",
+            f"{motion['median_dwell']:g}",
+            f"frames, median; mean {motion['mean_dwell']:.3g}, of {motion['visits']} visits with no gap",
+        ),
     ]
     if motion["drift"] is not None:
         taken = "taken out below" if motion["drift_removed"] else "too few tracks to take it out below"
@@ -105,11 +110,16 @@ def _motion_rows(motion: dict[str, Any]) -> list[Row]:
     for lag, value in list(zip(motion["lags"], motion["msd"], strict=True))[
         :: max(len(motion["msd"]) // 3, 1)
     ]:
-        rows.append((f"MSD at {lag:.3g} {time}", _shown(value), f"{length}²"))
+        rows.append((f"MSD at {lag:.3g} {time}", _shown(value), f"{length}², less the errors of position"))
     if motion["diffusion"] is not None:
         error = "" if motion["diffusion_error"] is None else f" ± {motion['diffusion_error']:.2g}"
         remark = f"{length}²/{time}, from {len(motion['lags'])} lags of {motion['long_tracks']} tracks"
         rows.append(("diffusion, D", f"{motion['diffusion']:.3g}{error}", remark))
+    if motion["exponent"] is not None:
+        value = f"{motion['exponent']:.2f} ± {motion['exponent_error']:.2f}"
+        rows.append(("exponent", value, "1 for free diffusion"))
+    if motion["warning"] is not None:
+        rows.append(("warning", motion["warning"], ""))
     return rows
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dpfw.core.errors import notices
 from dpfw.core.tracks import Tracks
 from dpfw.evaluation.motion import motion_of
 from dpfw.io.record import Record
@@ -15,12 +16,15 @@ LISTED_TRACKS = 12
 def summarise(result: Record) -> dict[str, Any]:
     """Return the `tracking` part of an evaluation. Errors are medians of standard deviations."""
     assert result.tracks is not None
-    tracks = Tracks.of(result.tracks)
+    tracks = Tracks.of(result.tracks).unsmoothed()
     numbers = result.config.data.kept(tracks.frames)
     longest = np.sort(np.argsort(-tracks.lengths, kind="stable")[:LISTED_TRACKS])
+    motion = motion_of(result) if result.config.is_movie and len(tracks) else None
+    if motion and motion["warning"] and tracks.has_own_fits:
+        notices.warning(motion["warning"])
     return {
         **_errors(tracks, slice(None)),
-        "motion": motion_of(result) if result.config.is_movie and len(tracks) else None,
+        "motion": motion,
         "noise": tracks.figures.get("noise"),
         "residual_is_noise": looks_like_noise(tracks.figures),
         "longest": [

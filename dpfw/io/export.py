@@ -15,7 +15,7 @@ from dpfw.core.tracks import Tracks
 from dpfw.io.atomic import replacing
 from dpfw.io.record import Record
 from dpfw.io.result_file import UNFINISHED
-from dpfw.io.tables import table_of
+from dpfw.io.tables import say_if_smoothed, table_of
 
 Table = dict[str, np.ndarray]
 
@@ -37,7 +37,12 @@ _GEFF_UNITS = {
 
 
 def export(
-    result: Record, path: str | Path, full: bool = False, curves_only: bool = False, physical: bool = False
+    result: Record,
+    path: str | Path,
+    full: bool = False,
+    curves_only: bool = False,
+    physical: bool = False,
+    smooth: bool = False,
 ) -> None:
     """Write the tracks atomically, in the format that the suffix names; "-" is CSV on standard output."""
     writers: dict[str, Callable[..., None]] = {
@@ -54,6 +59,37 @@ def export(
         notices.warning(
             "the frames are unevenly spaced, but tracks give frame numbers: --full adds their times"
         )
+    _say_if_unfinished(result, curves_only)
+    if not (smooth or curves_only):
+        say_if_smoothed(result)
+    table = table_of(result, full, curves_only, physical, smooth)
+    if (
+        suffix == ".geff"
+        and not (full or curves_only)
+        and result.tracks is not None
+        and Tracks.of(result.tracks).details
+    ):
+        timed = not physical or "frame_interval" in result.calibration
+        known = result if timed else replace(result, calibration=result.calibration | {"frame_interval": 1.0})
+        table = {
+            name: column
+            for name, column in table_of(known, True, False, physical, smooth).items()
+            if timed or name != "time"
+        }
+    with replacing(path) as temporary:
+        writers[suffix](table, result, temporary)
+
+
+def export_rows(table: Table, result: Record, path: str | Path) -> None:
+    """Write a table whose rows are not points, which only CSV can hold."""
+    if str(path) != STREAM and Path(path).suffix.lower() != ".csv":
+        raise InputError(f"cannot export a summary to {path}: the name should end in .csv")
+    _say_if_unfinished(result, curves_only=False)
+    with replacing(path) as temporary:
+        _write_csv(table, result, temporary)
+
+
+def _say_if_unfinished(result: Record, curves_only: bool) -> None:
     if result.stop_reason in UNFINISHED:
         instead = (
             "" if result.tracks is not None else ", and each of the optimiser's curves counts as a track"
@@ -67,22 +103,6 @@ def export(
         )
     elif result.tracks is not None and Tracks.of(result.tracks).figures.get("unfinished"):
         notices.warning("the search for tracks was cut short, so some may be missing or in pieces")
-    table = table_of(result, full, curves_only, physical)
-    if (
-        suffix == ".geff"
-        and not (full or curves_only)
-        and result.tracks is not None
-        and Tracks.of(result.tracks).details
-    ):
-        timed = not physical or "frame_interval" in result.calibration
-        known = result if timed else replace(result, calibration=result.calibration | {"frame_interval": 1.0})
-        table = {
-            name: column
-            for name, column in table_of(known, True, False, physical).items()
-            if timed or name != "time"
-        }
-    with replacing(path) as temporary:
-        writers[suffix](table, result, temporary)
 
 
 def _write_csv(table: Table, result: Record, path: Path) -> None:

@@ -11,13 +11,25 @@ from dpfw.core.tracks import Tracks
 from dpfw.io.calibration import pixel_sizes
 from dpfw.io.record import Record
 
+ONLY_SMOOTHED = (
+    "this result holds only smoothed positions, which understate steps and confined motion: "
+    "reconstruct again for each frame's own"
+)
+_WIDTHS = ("width_major", "width_minor")
 
-def tracks_of(result: Record, curves_only: bool = False) -> Curves:
+
+def tracks_of(result: Record, curves_only: bool = False, smooth: bool = False) -> Curves:
     """Return a result's tracks, in the coordinates of its data. Without tracks, each curve is one."""
     if result.tracks is not None and not curves_only:
-        return result.tracks
+        return result.tracks if smooth else Tracks.of(result.tracks).unsmoothed()
     curves = result.curves
     return _keep(curves, curves.masses != 0, curves.frame_of_point, curves.positions, curves.frames)
+
+
+def say_if_smoothed(result: Record) -> None:
+    """Warn of a movie's tracks that were stored without each frame's own fit."""
+    if result.config.is_movie and result.tracks and not Tracks.of(result.tracks).has_own_fits:
+        notices.warning(ONLY_SMOOTHED)
 
 
 def into_crop(curves: Curves, config: DataConfig, frames: int, dim: int) -> Curves:
@@ -52,14 +64,18 @@ def columns(tracks: Curves) -> dict[str, np.ndarray]:
 
 
 def table_of(
-    result: Record, full: bool = False, curves_only: bool = False, physical: bool = False
+    result: Record,
+    full: bool = False,
+    curves_only: bool = False,
+    physical: bool = False,
+    smooth: bool = False,
 ) -> dict[str, np.ndarray]:
     """Return the columns that are exported, in the frame numbers and pixels of the whole file.
 
     Where a result has no errors, `full` gives NaN for them.
     """
-    tracks, config = tracks_of(result, curves_only), result.config.data
-    table = columns(replace(tracks, positions=tracks.positions + config.corner(tracks.dim)))
+    tracks, config = tracks_of(result, curves_only, smooth), result.config.data
+    table = columns(tracks.moved(np.array(config.corner(tracks.dim))))
     if full:
         table |= {"time": result.time[table["frame"]]} | _details(result, tracks)
     table["frame"] = np.array(config.kept(tracks.frames), np.int64)[table["frame"]]
@@ -71,19 +87,20 @@ def _details(result: Record, tracks: Curves) -> dict[str, np.ndarray]:
     details, lit = Tracks.of(tracks).details, tracks.masses != 0
     if "mass_error" not in details and lit.any():
         notices.warning("these paths have no error bars, so those columns are NaN")
-    shape = ("width_major", "width_minor", "angle") if result.config.is_movie else ()
+    shape = (*_WIDTHS, "angle", *(f"{name}_error" for name in _WIDTHS)) if result.config.is_movie else ()
     unknown = np.full(len(lit), np.nan)
     return {
         **{
             f"{name}_error": details.get(f"{name}_error", unknown)[lit]
             for name in (*"xyz"[: tracks.dim], "mass")
         },
-        "measured": details.get("measured", lit)[lit].astype(np.int64),
+        "measured": Tracks.of(tracks).measured[lit].astype(np.int64),
         **{name: details.get(name, unknown)[lit] for name in shape},
     }
 
 
-def _calibrated(table: dict[str, np.ndarray], result: Record) -> dict[str, np.ndarray]:
+def physical_pixel(result: Record) -> list[float]:
+    """Return a pixel's side along each axis, or refuse."""
     if not result.config.is_movie:
         raise InputError("physical units need a movie's calibration, and this result is not from a movie")
     sizes = pixel_sizes(result.calibration, result.curves.dim)
@@ -92,14 +109,32 @@ def _calibrated(table: dict[str, np.ndarray], result: Record) -> dict[str, np.nd
         raise InputError(
             f"physical units need a calibration, and this result has none: reconstruct with {key}"
         )
-    factors = {axis + end: size for axis, size in zip("xyz", sizes, strict=False) for end in ("", "_error")}
-    if "time" in table and "frame_interval" not in result.calibration:
+    return sizes
+
+
+def physical_interval(result: Record) -> float:
+    """Return the time from one frame of a movie to the next, or refuse."""
+    if "frame_interval" not in result.calibration:
         raise InputError(
             "physical times need a calibration that this result lacks: reconstruct with data.frame_interval"
         )
-    factors["time"] = float(result.calibration.get("frame_interval", 1))
+    return float(result.calibration["frame_interval"])
+
+
+def _calibrated(table: dict[str, np.ndarray], result: Record) -> dict[str, np.ndarray]:
+    sizes = physical_pixel(result)
+    factors = {axis + end: size for axis, size in zip("xyz", sizes, strict=False) for end in ("", "_error")}
+    if "time" in table:
+        factors["time"] = physical_interval(result)
     table = {name: column * factors[name] if name in factors else column for name, column in table.items()}
-    return table | (_stretched(table, *(sizes * 2)[:2]) if "angle" in table else {})
+    if "angle" not in table:
+        return table
+    shapes = _stretched(table, *(sizes * 2)[:2])
+    return (
+        table
+        | shapes
+        | {f"{name}_error": table[f"{name}_error"] * shapes[name] / table[name] for name in _WIDTHS}
+    )
 
 
 def _stretched(table: dict[str, np.ndarray], x: float, y: float) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ from dpfw.core.errors import InputError, notices
 from dpfw.evaluation.assessment import data_at_hand
 from dpfw.evaluation.fit import fitted_frame
 from dpfw.io import hdf5
-from dpfw.io.tables import columns, napari_array, table_of, tracks_of
+from dpfw.io.tables import columns, napari_array, say_if_smoothed, table_of, tracks_of
 from dpfw.pipeline.result import Result, load
 
 Layer = tuple[Any, ...]
@@ -72,6 +72,7 @@ def layers_of(result: Result, name: str) -> list[Layer]:
                 "visible": False,
             }
             layers.append((_lazy(residual, movie.shape), keys, "image"))
+    say_if_smoothed(result)
     rows = napari_array(columns(tracks_of(result)))
     if len(rows):  # napari refuses an empty layer of tracks
         table = table_of(result, full=bool(result.tracks is not None and result.tracks.details))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dpfw.io import result_file
 from dpfw.io.record import Record
-from dpfw.io.tables import napari_array, table_of
+from dpfw.io.tables import napari_array, say_if_smoothed, table_of
 from dpfw.model.geodesics import interpolate
 from dpfw.pipeline.parts import step_cost
 
@@ -46,21 +46,40 @@ class Result(Record):
         omega = getattr(step_cost(penalty), "omega", 0.0) if penalty.exact else 0.0
         return interpolate(self.curves, self.time, times, penalty.kind, penalty.delta, omega)
 
-    def table(self, *, full: bool = False, physical: bool = False) -> "pd.DataFrame":
+    def table(self, *, full: bool = False, physical: bool = False, smooth: bool = False) -> "pd.DataFrame":
         """Return the tracks with the columns frame, particle, x[, y[, z]], mass.
 
+        A movie's positions and shapes are each frame's own fit, with errors that are independent from frame
+        to frame, as estimators of motion assume. `smooth` gives the best guess from the whole track instead.
         `full` adds time, the standard deviations x_error[, y_error[, z_error]] and mass_error, and
-        measured, which is 0 in a bridged gap. A movie also has width_major and width_minor (pixels) and
-        angle (radians). `physical` gives lengths and times in the calibration's units.
+        measured, which is 0 in a bridged gap. A movie also has width_major and width_minor (pixels), angle
+        (radians) and the widths' errors. `physical` gives lengths and times in the calibration's units.
         A result without tracks gives its curves.
         """
         import pandas as pd
 
-        return pd.DataFrame(table_of(self, full, physical=physical))
+        if not smooth:
+            say_if_smoothed(self)
+        return pd.DataFrame(table_of(self, full, physical=physical, smooth=smooth))
 
-    def napari_tracks(self) -> np.ndarray:
-        """Return the rows (particle, frame, [z,] y, x) that napari's Tracks layer takes."""
-        return napari_array(table_of(self))
+    def summary(self, *, physical: bool = False) -> "pd.DataFrame":
+        """Return a row for each track.
+
+        The columns are particle, first_frame, last_frame, measured (a count of frames), mass (their mean),
+        chance, diffusion, diffusion_error and exponent. D is in pixels² per frame, or if `physical` in the
+        calibration's units.
+        """
+        import pandas as pd
+
+        from dpfw.analysis.summary import summary_of
+
+        return pd.DataFrame(summary_of(self, physical))
+
+    def napari_tracks(self, *, smooth: bool = False) -> np.ndarray:
+        """Return the rows (particle, frame, [z,] y, x) of napari's Tracks layer; `smooth` as in `table`."""
+        if not smooth:
+            say_if_smoothed(self)
+        return napari_array(table_of(self, smooth=smooth))
 
     def save(self, path: str | Path) -> None:
         """Write an HDF5 result file, atomically."""

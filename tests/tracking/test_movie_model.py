@@ -66,7 +66,7 @@ def test_a_track_in_one_mode_is_filtered_and_smoothed_as_a_gaussian_process():
     rng, rows = np.random.default_rng(0), np.arange(count)
     spots = Spots.candidates(rows, np.ones(count), rng.normal(0, 2, (count, 8)))
     spots.track[:], spots.errors[:] = 0, rng.uniform(0.2, 1, (count, 1))
-    seen, errors = spots.seen[:, 0], np.diag(spots.errors[:, 0])
+    seen, errors = spots.seen[:, 0], np.diag(spots.errors[:, 0] + motion.jitter)
     moves = speed * kept ** np.abs(rows[1:, None] - rows[1:]) + step * np.eye(count - 1)
     difference = np.diff(np.eye(count), axis=0)
     covariance = np.linalg.inv(difference.T @ np.linalg.solve(moves, difference) + np.linalg.inv(errors))
@@ -94,7 +94,11 @@ def test_exact_positions_far_from_the_origin_have_the_densities_of_a_hidden_mark
     motion.modes[:] = np.column_stack([shares, switches, 0 * shares, *[variances] * 3, np.full((5, 3), 1e-9)])
     steps = rng.normal(size=(count, 2)) * np.sqrt(rng.choice(variances, (count, 1)))
     spots = Spots.candidates(np.arange(count), np.ones(count), np.zeros((count, 8)))
-    spots.track[:], spots.errors[:], spots.seen[:, POSITION[:2]] = 0, 1e-9, 1e5 + steps.cumsum(axis=0)
+    spots.track[:], spots.errors[:], spots.seen[:, POSITION[:2]] = (
+        0,
+        1e-9 - motion.jitter,
+        1e5 + steps.cumsum(axis=0),
+    )
     transitions = np.diag(1 - switches) + np.outer(switches, shares * switches) / (shares @ switches)
     expected = []
     for square in np.square(steps[1:]).sum(axis=1):

@@ -166,7 +166,7 @@ class Canvas:
 
         The spots of each first account get their `seen` and `errors`.
         """
-        outcomes, spreads = np.zeros((len(jobs), 3)), np.zeros_like(spots.values)
+        outcomes = np.zeros((len(jobs), 3))
         if not len(jobs):
             return outcomes
         few = spots.sampled_values
@@ -180,12 +180,12 @@ class Canvas:
         def of_run(run: slice) -> None:
             contest.contest(
                 self.residual, self.variance, self.slope, self.dim, self.bounds, 3.5 * longest + 1,
-                spots.frame, spots.sign, spots.drawn, spots.values, spots.anchors, spots.pulls, spreads,
+                spots.frame, spots.sign, spots.drawn, spots.values, spots.anchors, spots.pulls, spots.spreads,
                 jobs[run], bars[run], outcomes[run], *contest.scratch(int(np.prod(sides)) + 256),
             )  # fmt: skip
             rows, free = jobs[run, :2][jobs[run, :2] >= 0], FREE_VALUES[self.dim]
             divide_out_priors(
-                rows, free, spots.values, spots.anchors, spots.pulls, spreads, spots.seen, spots.errors
+                rows, free, spots.values, spots.anchors, spots.pulls, spots.spreads, spots.seen, spots.errors
             )
 
         parallel_map(of_run, map(slice, cuts[:-1], cuts[1:]))

@@ -1,6 +1,7 @@
 """How the sources of a movie move: the shared flow, plus a velocity of their own, plus a random step.
 
 Each source switches between five modes. Three diffuse, one has a velocity that lasts, and one is a rare jump.
+About that path it jitters, anew in every frame, as a bead in a trap or a tethered locus does.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from dpfw.tracking.movie.spots import UNSEEN, Spots
 _MODES, _DIRECTED, _JUMP = 5, 3, 4
 # The parameters, each a logarithm or log-odds.
 _STEPS, _SHARES, _SWITCHES = slice(0, 5), slice(5, 10), slice(10, 14)
-_SPEED, _TURN, _ERRORS, _STEP_IN_Z, _SPEED_IN_Z = range(14, 19)
+_SPEED, _TURN, _ERRORS, _JITTER, _STEP_IN_Z, _SPEED_IN_Z = range(14, 20)
 _TRUST = 2.0  # the standard deviation of a parameter about its first guess
 _LEAST_STEP, _LEAST_SHARE = 0.03, 1e-4  # pixels, and of all steps
 _MODES_PRICE = 3.0  # times the logarithm of the number of steps: Schwarz's, for six parameters more
@@ -49,11 +50,11 @@ class Motion:
         shares = shares + 0.02 * np.exp(-(np.log(LADDER / step) ** 2))
         ranks = (np.cumsum(shares) - shares / 2) / shares.sum()
         slow, middle, fast, far = np.interp([0.15, 0.5, 0.85, 0.97], ranks, 2 * np.log(LADDER))
-        guess = np.zeros(19)
+        guess = np.zeros(20)
         guess[_STEPS] = slow, middle, fast, min(middle, fast - 3), max(far, fast + 1.5)
         guess[_SHARES], guess[_SWITCHES] = np.log([0.27, 0.27, 0.22, 0.22, 0.003]), -2.5
-        guess[_SPEED], guess[_TURN] = fast, -3.0
-        return cls(dim, clock, flow, guess, guess, np.ones(19), clutter)
+        guess[_SPEED], guess[_TURN], guess[_JITTER] = fast, -3.0, -5.5
+        return cls(dim, clock, flow, guess, guess, np.ones(20), clutter)
 
     @cached_property
     def modes(self) -> np.ndarray:
@@ -87,11 +88,14 @@ class Motion:
 
     @property
     def error_factor(self) -> float:
-        """How many times larger the positions' variances are than their fits say. Clutter is charged for
+        """The share of the fits' variances by which positions really scatter. Clutter is charged for
         in full when spots are weighed, but it may move with them, and then misplaces them less."""
-        return max(
-            float(np.exp(self.parameters[_ERRORS] * (1 / 8 + np.log(self.clutter) / 2))), self.clutter**-2
-        )
+        return float(self.clutter ** np.clip(self.parameters[_ERRORS] / 2, -2, 0))
+
+    @property
+    def jitter(self) -> float:
+        """The variance of a source's true position about its path, along each axis."""
+        return float(np.exp(self.parameters[_JITTER]))
 
     def loosened(self, factor: float) -> "Motion":
         parameters = self.parameters.copy()
@@ -105,8 +109,9 @@ class Motion:
         return float(np.sqrt(2 * variances * np.maximum(price + heights, 0)).max())
 
     def observed(self, spots: Spots) -> tuple[np.ndarray, np.ndarray]:
-        """Return positions (spot, 3) and their variances."""
-        return spots.seen[:, ::3].copy(), np.minimum(self.error_factor * spots.errors[:, ::3], UNSEEN / 1e4)
+        """Return positions (spot, 3) and their variances about the path."""
+        errors = np.minimum(self.error_factor * spots.errors[:, ::3], UNSEEN / 1e4)
+        return spots.seen[:, ::3].copy(), errors + self.jitter
 
     def shifts(self, spots: Spots, order: np.ndarray) -> np.ndarray:
         shifts = np.zeros((len(spots), 3))
@@ -151,7 +156,7 @@ class Motion:
         return forecasts
 
     def smoothed(self, spots: Spots, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance (order, axis) of each position, given its whole track."""
+        """Return the mean and variance (order, axis) of the path, given each whole track."""
         shifts, posteriors = self.shifts(spots, order), np.empty((2, len(order), self.dim))
         forward, backward = (self.followed(spots, way, shifts)[0] for way in (order, order[::-1].copy()))
         filtering.smooth(
@@ -188,7 +193,7 @@ class Motion:
                 sample.frame,
                 self.clock,
                 seen,
-                trial.error_factor * errors,
+                trial.error_factor * errors + trial.jitter,
                 shifts,
                 trial.lanes,
                 self.dim,

@@ -110,7 +110,7 @@ class Population:
         spots.anchors[axes] = mean + np.clip(
             (mean - seen) / errors / pulls, -3 * pulls**-0.5, 3 * pulls**-0.5
         )
-        spots.pulls[axes] = pulls * self.motion.error_factor
+        spots.pulls[axes] = self.motion.error_factor / (1 / pulls + self.motion.jitter)
 
         looks = self.traits.observed(spots)
         past, future = (self.traits.filtered(spots, way, looks)[0] for way in (order, order[::-1].copy()))

@@ -33,7 +33,7 @@ class Spots:
     Attributes:
         track: a label, or −1.
         drawn: whether it has been taken out of the residual. A candidate has not.
-        values: as fitted, under a Gaussian prior of mean `anchors` and precision `pulls`.
+        values, spreads: mean and variance, under a Gaussian prior of mean `anchors` and precision `pulls`.
         seen, errors: the mean and variance that its own frame gives, with no prior of its own.
         evidence: the log-likelihood ratio against its absence, integrated over its position.
         crowded: whether it was last fitted together with others.
@@ -52,6 +52,7 @@ class Spots:
     evidence: np.ndarray
     crowded: np.ndarray
     smear: np.ndarray
+    spreads: np.ndarray
 
     @classmethod
     def candidates(cls, frame: np.ndarray, sign: np.ndarray, values: np.ndarray) -> "Spots":
@@ -60,7 +61,7 @@ class Spots:
             *(frame.astype(np.int64), np.full(count, -1), sign.astype(np.float64), np.zeros(count, bool)),
             *(values.copy(), values.copy(), np.ones_like(values), values.copy()),
             *(np.full_like(values, UNSEEN), np.zeros(count), np.zeros(count, bool)),
-            np.full((count, 3), np.nan),
+            *(np.full((count, 3), np.nan), np.ones_like(values)),
         )
 
     @classmethod

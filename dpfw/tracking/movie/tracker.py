@@ -93,6 +93,14 @@ def find_tracks(
             again = Spots.candidates(pieces.frame, pieces.sign, pieces.values)
             spots = _with_new(canvas, spots, again, population.traits, population.price)
     spots, population = _whole_sources(canvas, spots, population)
+    if caution != 1 and len(spots):  # it decides which tracks there are, and has no say in their errors
+        canvas.caution = 1.0
+        canvas.redraw(spots, learn=False)
+        for _ in range(2):
+            canvas.weigh(spots, CERTAIN)
+            population = population.learnt(spots, passes=3)
+            population.anchor(spots)
+            spots = spots[spots.raster_order()]
     return measured_tracks(canvas, spots, population)
 
 
