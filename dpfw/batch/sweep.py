@@ -18,6 +18,7 @@ from dpfw.config.versions import unused_keys
 from dpfw.core.errors import InputError, notices
 from dpfw.core.stopping import StopRequest
 from dpfw.io.atomic import check_output, replacing
+from dpfw.io.authorship import check_replaceable
 from dpfw.io.inputs import files_of
 from dpfw.io.reading import fingerprint, read_dataset
 from dpfw.io.result_file import UNFINISHED
@@ -124,6 +125,8 @@ class _Run:
         if not self._record.parent.is_dir():
             raise InputError(f"a worker cannot see {self.path.parent}: use a shared file system")
         check_output(self.path, files_of(self.config.data))
+        if not self._record.exists():  # else this sweep wrote the file, however damaged it is now
+            check_replaceable(self.path)
         request = self._request()
         resume = resume and self.path.exists() and load(self.path).stop_reason in UNFINISHED
         self._record.unlink(missing_ok=True)

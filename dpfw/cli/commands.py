@@ -93,7 +93,7 @@ def simulate(source: str, output: str | None, overrides: tuple[str, ...], thread
         if config.simulate is None:
             raise InputError(f"{source} has no `simulate` section; `dpfw examples` writes configs that do")
         output = output or simulation_output(source, config)
-        check_files(output, [source])
+        check_files(output, [source], over_data=True)
         check_hdf5_name(output)
         data = simulation.simulate(config)
         save(data, output)
@@ -128,13 +128,13 @@ def reconstruct(
     """
     with _computing(threads):
         from dpfw.batch.reconstruction import reconstruct_to_file
-        from dpfw.cli.files import check_files, check_hdf5_name, config_for, stem
+        from dpfw.cli.files import check_files, check_hdf5_name, config_for, default_output, stem
         from dpfw.cli.signals import stop_on_signals
         from dpfw.io.inputs import files_of
         from dpfw.pipeline.result import load
 
         config, engine = config_for(source, data, overrides), _engine(jobs, scheduler)
-        output = output or config.output or f"{stem(source)}.result.h5"
+        output = output or config.output or default_output(f"{stem(source)}.result.h5")
         if resume and output == "-":
             raise InputError("--resume continues the output file, so it needs -o FILE")
         check_files(output, [*{source, config.data.path}, start, *files_of(config.data)])
@@ -205,14 +205,12 @@ def plot(
     """Draw results, or a sweep's summary."""
     with _computing(threads):
         from dpfw import plots
-        from dpfw.cli.files import check_files, data_files_of, stem
-        from dpfw.io.atomic import is_among
+        from dpfw.cli.files import check_files, data_files_of, default_output, stem
 
         # A picture or a video may be the data, or its mask.
         inputs = [*sources, truth, *(path for source in sources for path in data_files_of(source))]
         if output is None:
-            output = f"{stem(sources[0])}.png"
-            output = f"{stem(sources[0])}.plot.png" if is_among(output, inputs) else output
+            output = default_output(f"{stem(sources[0])}.png", f"{stem(sources[0])}.plot.png", inputs)
         check_files(output, inputs)
         plots.plot(sources, output, view, over, truth, labels, frame)
     notices.info("Wrote %s.", _shown(output))

@@ -3,15 +3,16 @@
 import os
 import sys
 from collections.abc import Sequence
+from itertools import chain, count
 from pathlib import Path
 
 from dpfw.config.data import STREAM
 from dpfw.config.parsing import with_values
 from dpfw.config.schema import Config
-from dpfw.core.errors import InputError
-from dpfw.io.atomic import check_output
+from dpfw.core.errors import InputError, notices
+from dpfw.io.atomic import check_output, is_among
+from dpfw.io.authorship import check_replaceable, is_data_file, is_ours
 from dpfw.io.config_file import is_config, load_config
-from dpfw.io.hdf5 import DATA, format_name
 
 _NOT_HDF5 = {
     **dict.fromkeys((".csv", ".xml", ".geff"), "; `dpfw export` turns a result into tracks"),
@@ -29,8 +30,27 @@ def stem(path: str) -> str:
     return name.removesuffix(".result").removesuffix(".ome")
 
 
-def check_files(output: str | None, inputs: Sequence[str | Path | None]) -> None:
-    """Refuse, before any work, files that could not be read or written at its end."""
+def default_output(usual: str, other: str | None = None, inputs: Sequence[str | Path | None] = ()) -> str:
+    """Return the `usual` name, or if someone else's file or an input has it, the `other` one.
+
+    If that is taken too it gets a number. Our own earlier output does not count as taking a name, so
+    the same command finds the same name again.
+    """
+    other = other or usual
+    numbered = (str(Path(other).with_stem(f"{Path(other).stem}-{number}")) for number in count(2))
+    names = chain([usual, other], numbered)
+    name = next(name for name in names if is_ours(Path(name)) and not is_among(name, inputs))
+    if name != usual:
+        why = "is an input" if is_among(usual, inputs) else "was not written by dpfw"
+        notices.info("%s %s, so the output is %s.", usual, why, name)
+    return name
+
+
+def check_files(output: str | None, inputs: Sequence[str | Path | None], over_data: bool = False) -> None:
+    """Refuse, before any work, files that could not be read or written at its end.
+
+    With `over_data`, the output may replace any file in dpfw's format for data.
+    """
     pipes = list(inputs).count(STREAM)
     if pipes > 1:
         raise InputError("only one input can be standard input (-)")
@@ -41,10 +61,12 @@ def check_files(output: str | None, inputs: Sequence[str | Path | None]) -> None
             raise InputError("an HDF5 file is not for the terminal: pipe it, redirect it, or give -o FILE")
     elif output is not None:
         check_output(output, [path for path in inputs if path not in (None, STREAM)])
+        if not (over_data and is_data_file(Path(output))):
+            check_replaceable(output)
 
 
 def check_hdf5_name(output: str) -> None:
-    """Refuse the name of another format: it would mislead, and may be that of someone's movie."""
+    """Refuse the name of another format: it would mislead."""
     advice = _NOT_HDF5.get(Path(output).suffix.lower())
     if advice is not None:
         raise InputError(f"cannot write {output}: the output is HDF5, so end its name in .h5{advice}")
@@ -66,17 +88,14 @@ def config_for(source: str, data: str | None, overrides: Sequence[str]) -> Confi
 
 def simulation_output(source: str, config: Config) -> str:
     """Return the config's data file, unless that would overwrite data that is not simulated."""
-    import h5py
-
-    path = config.data.path or f"{stem(source)}.h5"
-    if path == STREAM or not Path(path).exists():
+    path = config.data.path
+    if path is None:
+        return default_output(f"{stem(source)}.h5")
+    # Another name would not do: `reconstruct` reads the one in the config.
+    if path == STREAM or is_ours(Path(path)):
         return path
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r", locking=False) as file:
-            # Only our own writer gives a truth this scale.
-            if format_name(file) == DATA and "truth/curve" in file:
-                return path
-    raise InputError(f"{path} holds data that was not simulated: give -o to write elsewhere, or over it")
+    over = ", or over it" * is_data_file(Path(path))
+    raise InputError(f"{path} holds data that was not simulated: give -o to write elsewhere{over}")
 
 
 def data_files_of(result: str) -> list[Path]:

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from dpfw.io.atomic import replacing
+from dpfw.io.authorship import SOFTWARE
 
 Canvas = Figure | SubFigure
 
@@ -102,6 +103,11 @@ def plain_log_ticks(axis: Any) -> None:
 def save(figure: Figure, path: str | Path) -> None:
     """Write a PNG, PDF or SVG atomically, and with no date in it, so that equal figures are equal files."""
     kind = Path(path).suffix.lower()[1:]
-    metadata = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}[kind]
+    # `io.authorship` knows our figures by these.
+    tags: dict[str, dict[str, str | None]] = {
+        "png": {"Software": SOFTWARE},
+        "pdf": {"CreationDate": None},
+        "svg": {"Date": None},
+    }
     with replacing(path) as temporary:
-        figure.savefig(temporary, format=kind, metadata=metadata)
+        figure.savefig(temporary, format=kind, metadata=tags[kind])
