@@ -1,5 +1,7 @@
 """Solve one piece of a movie, and keep the solution on disk."""
 
+import json
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -8,19 +10,24 @@ from zipfile import BadZipFile
 import numpy as np
 
 from dpfw.batch.plan import Piece
+from dpfw.config.parsing import config_from_mapping
+from dpfw.config.resuming import ENERGY_SECTIONS
 from dpfw.config.schema import Config
+from dpfw.config.versions import unused_keys
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
-from dpfw.core.errors import notices
+from dpfw.core.errors import InputError, notices
 from dpfw.core.stopping import StopRequest
 from dpfw.core.tracks import Tracks
 from dpfw.io.atomic import replacing
 from dpfw.model.problem import Problem
 from dpfw.pipeline.assembly import assemble
+from dpfw.pipeline.marks import Mark
 from dpfw.pipeline.parts import solver_settings
 from dpfw.solver.loop import solve
 from dpfw.solver.warm_start import admissible
 
+SHARED_SECTIONS = (*ENERGY_SECTIONS, "windows")  # the settings that all pieces of a run have in common
 _EXTRAS = ("details", "figures")  # of tracks
 SETTLED = (
     "converged",
@@ -39,6 +46,7 @@ class Solution:
         fidelity, penalty: the terms of the piece's energy that lie in its core.
         empty: the core's fidelity with no curves at all.
         seconds: from the start of the whole solve until this piece ended.
+        mark: the run's, which tells what settings and which version's estimates the energy is of.
     """
 
     curves: Curves
@@ -48,6 +56,7 @@ class Solution:
     penalty: float
     empty: float
     seconds: float = 0.0
+    mark: Mark = ()
 
 
 @dataclass(frozen=True)
@@ -108,17 +117,18 @@ def _misfits(problem: Problem, curves: Curves, core: np.ndarray) -> tuple[float,
 class PieceStore:
     """The solved pieces of one run, each a file in the folder `<output>.pieces`.
 
-    `signature` stands for the data and the energy; a file with another one is not this run's.
+    Each file has a signature: the data's fingerprint, and after it the settings as JSON.
     """
 
-    def __init__(self, output: Path, signature: str = "") -> None:
-        self._folder, self._signature = output.with_name(f"{output.name}.pieces"), signature
+    def __init__(self, output: Path, fingerprint: str = "") -> None:
+        self._folder, self._fingerprint = output.with_name(f"{output.name}.pieces"), fingerprint
 
     def _files(self) -> list[Path]:
         return sorted(self._folder.glob("piece-*.npz"))
 
-    def save(self, index: int, solution: Solution) -> None:
-        arrays: dict[str, Any] = {"index": index, "signature": self._signature} | vars(solution)
+    def save(self, index: int, solution: Solution, config: Config) -> None:
+        settings = config.model_dump_json(include=set(SHARED_SECTIONS), exclude=unused_keys(config))
+        arrays: dict[str, Any] = {"index": index, "signature": self._fingerprint + settings} | vars(solution)
         for name in ("curves", "tracks"):
             curves = arrays.pop(name)
             arrays |= {f"{name}.{field.name}": getattr(curves, field.name) for field in fields(Curves)}
@@ -130,8 +140,8 @@ class PieceStore:
         with replacing(self._folder / f"piece-{index}.npz") as temporary, Path(temporary).open("wb") as file:
             np.savez(file, **arrays)
 
-    def load(self) -> dict[int, Solution] | None:
-        """Return the solutions by index, or None if the folder holds another run's."""
+    def load(self, check: Callable[[Config], None]) -> dict[int, Solution]:
+        """Return the solutions by index. `check` is given each one's settings, and may refuse them."""
         solutions = {}
         for path in self._files():
             try:
@@ -140,8 +150,11 @@ class PieceStore:
             except (OSError, ValueError, EOFError, BadZipFile):
                 notices.warning("%s is damaged, so its piece is solved again", path)
                 continue
-            if stored.pop("signature") != self._signature:
-                return None
+            signature = stored.pop("signature")
+            if not signature.startswith(self._fingerprint):
+                raise InputError("cannot resume: the data has changed since the pieces were solved")
+            check(config_from_mapping(json.loads(signature.removeprefix(self._fingerprint))))
+            stored["mark"] = tuple(map(float, stored.get("mark", ())))
             for name in ("curves", "tracks"):
                 stored[name] = Curves(*(stored.pop(f"{name}.{field.name}") for field in fields(Curves)))
             extras: dict[str, Any] = {

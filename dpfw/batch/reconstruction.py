@@ -12,6 +12,7 @@ from dpfw.batch.engine import HERE, Engine
 from dpfw.batch.pieces import SETTLED, PieceStore
 from dpfw.batch.plan import Piece, plan
 from dpfw.config.model import SPOT_KINDS
+from dpfw.config.resuming import with_estimates
 from dpfw.config.schema import Config
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
@@ -49,7 +50,7 @@ def reconstruct_to_file(
     if continued:
         start = load(output)
         data = as_it_was_read(data, start.time, start.data_fingerprint)
-        config = _with_estimates(config, start.config)
+        config = with_estimates(config, start.config)
     elif resume:
         notices.info("There is no %s yet to resume.", output)
     pieces, filled = _pieces(data, config)
@@ -105,43 +106,6 @@ def reconstruct_to_file(
         if result.windowed and path is not None and result.stop_reason in SETTLED:
             PieceStore(path).clear()
     return result
-
-
-def _with_estimates(config: Config, earlier: Config) -> Config:
-    """Take what the config leaves open from the run that is resumed.
-
-    Estimating again would take time, and on another machine might round to another energy.
-    """
-    if not earlier.is_movie:
-        chosen = {
-            key: value
-            for key in ("alpha", "beta", "delta")
-            if getattr(config.penalty, key) is None and (value := getattr(earlier.penalty, key))
-        }
-        if not chosen or config.penalty.kind != earlier.penalty.kind:
-            return config
-        if config.solver.min_gain is None and config.solver.tolerance is None:
-            config = config.filled("solver", min_gain=earlier.solver.min_gain)
-        tracks = earlier.tracks if config.tracks is None else config.tracks
-        return config.filled("penalty", **chosen).model_copy(update={"tracks": tracks})
-    estimated = {
-        "operator": ("sigma", "sigma_z"),
-        "penalty": ("alpha", "beta", "delta"),
-        "movie": vars(config.movie).keys() - {"max_gap"},  # that one shapes only the tracks
-    }
-    for section, keys in estimated.items():
-        now, then = vars(getattr(config, section)), vars(getattr(earlier, section))
-        for key in keys:
-            # The earlier penalty was derived from these, and would hide that they have changed.
-            if now[key] not in (None, then[key]):
-                raise InputError(
-                    f"cannot resume: {section}.{key} is {now[key]}, but the result's is {then[key]}; "
-                    "use it as a starting point (--start) instead"
-                )
-        config = config.filled(section, **{key: then[key] for key in keys})
-    if config.solver.min_gain is None and config.solver.tolerance is None:
-        config = config.filled("solver", min_gain=earlier.solver.min_gain)
-    return config
 
 
 def _pieces(data: Dataset, config: Config) -> tuple[list[Piece], Config]:

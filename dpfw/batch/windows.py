@@ -13,11 +13,11 @@ import numpy as np
 from dpfw.batch import Report, counted, describe
 from dpfw.batch.checkpoints import Snapshot
 from dpfw.batch.engine import Engine
-from dpfw.batch.pieces import SETTLED, PieceStore, PieceTask, Solution
+from dpfw.batch.pieces import SETTLED, SHARED_SECTIONS, PieceStore, PieceTask, Solution
 from dpfw.batch.plan import Piece, cut
 from dpfw.batch.seams import join_tracks
+from dpfw.config.resuming import check_same_settings
 from dpfw.config.schema import Config
-from dpfw.config.versions import unused_keys
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
@@ -26,16 +26,24 @@ from dpfw.core.stopping import Limits, StopRequest
 from dpfw.core.tracks import Tracks
 from dpfw.io.reading import fingerprint
 from dpfw.pipeline.assembly import assemble
+from dpfw.pipeline.marks import Mark, mark_of, same_marks
 from dpfw.pipeline.result import Result
 
 
 @dataclass(frozen=True)
 class WindowedMovie:
-    """A movie, its pieces, and the config that they share."""
+    """A movie, its pieces, and the config that they share.
+
+    Attributes:
+        asked: the config before the estimates were filled in.
+        mark: of the problem of the piece that they came from.
+    """
 
     data: Dataset
     pieces: Sequence[Piece]
     config: Config
+    asked: Config
+    mark: Mark
 
     @classmethod
     def estimated(cls, data: Dataset, pieces: Sequence[Piece], config: Config) -> "WindowedMovie":
@@ -50,7 +58,8 @@ class WindowedMovie:
         )
         if config.fidelity.weight == "mean":  # over the movie, not over each piece
             config = config.filled("fidelity", weight=1 / math.prod(data.measurements.shape))
-        return cls(data, pieces, assemble(_sample(data, pieces), config).config)
+        model = assemble(_sample(data, pieces), config)
+        return cls(data, pieces, model.config, config, mark_of(model))
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -67,17 +76,24 @@ class WindowedMovie:
         report: Report,
     ) -> Result:
         """Solve the pieces, keeping each beside `output`, and `offer` the result so far after each."""
-        store = PieceStore(output, self._fingerprint + _energy_settings(self.config)) if output else None
-        solved = store.load() if store and resume else {}
-        if solved is None:
-            raise InputError(
-                "cannot resume: the data or the settings have changed since the pieces were solved"
+        store = PieceStore(output, self._fingerprint) if output else None
+        # `check_start` has judged a result's settings, and pieces may be older than the estimates in those.
+        sections = ["windows"] if output and output.exists() else SHARED_SECTIONS
+        unrecorded = ["data.invert"]  # in a piece, whose mark shows a change in it
+        check = partial(check_same_settings, self.asked, sections=sections, but=unrecorded)
+        kept = store.load(check) if store and resume else {}
+        # Energies under other estimates cannot be added to ours, so those pieces give only their curves.
+        solved = {index: each for index, each in kept.items() if same_marks(each.mark, self.mark)}
+        if len(solved) < len(kept):
+            notices.info(
+                f"Solving {counted(len(kept) - len(solved), 'piece')} again from the stored curves, "
+                "since the estimates behind them may differ from this run's."
             )
         if store and not resume:
             store.clear()
         offer(partial(self._result, dict(solved), "running"))
         todo = [i for i in range(len(self.pieces)) if i not in solved or solved[i].stop_reason not in SETTLED]
-        tasks = [self._task(self.pieces[i], solved.get(i) or start) for i in todo]
+        tasks = [self._task(self.pieces[i], kept.get(i) or start) for i in todo]
         began = time.perf_counter() - max((each.seconds for each in solved.values()), default=0)
         stop = Limits(stop, self.config.solver.time_limit)
         warned: set[str] = set()
@@ -88,8 +104,10 @@ class WindowedMovie:
                 for warning in set(outcome.warnings) - warned:
                     notices.warning("piece %d: %s", todo[task] + 1, warning)
                     warned.add(warning)
-                solution = solved[todo[task]] = replace(outcome.value, seconds=time.perf_counter() - began)
-                _keep(store, todo[task], solution)
+                solution = solved[todo[task]] = replace(
+                    outcome.value, seconds=time.perf_counter() - began, mark=self.mark
+                )
+                _keep(store, todo[task], solution, self.config)
                 offer(partial(self._result, dict(solved), "running"))
                 report("piece", len(solved), len(self.pieces), counted(len(solution.tracks), "track"))
         return self._result(solved, self._stop_reason(solved, stop))
@@ -98,8 +116,10 @@ class WindowedMovie:
         """Refuse a result that this run cannot start from, or with `resume` continue."""
         if resume and start.data_fingerprint != self._fingerprint:
             raise InputError("cannot resume: the data has changed since the result was written")
-        if resume and _energy_settings(start.config) != _energy_settings(self.config):
-            raise InputError("cannot resume: the model or the windows differ from the result's; use --start")
+        if resume and not start.windowed:
+            raise InputError("cannot resume: the result was solved whole, and not in windows; use --start")
+        if resume:
+            check_same_settings(self.asked, start.config, SHARED_SECTIONS)
         if (start.curves.frames, start.curves.dim) != (len(self.data.time), self.data.measurements.ndim - 1):
             raise InputError("cannot start from a result with other frames or dimensions than the movie's")
 
@@ -153,6 +173,7 @@ class WindowedMovie:
             data_fingerprint=self._fingerprint,
             calibration=self.data.calibration,
             windowed=True,
+            problem_mark=self.mark,
         )
 
 
@@ -172,16 +193,10 @@ def _sample(data: Dataset, pieces: Sequence[Piece]) -> Dataset:
     return max((pieces[index] for index in spread), key=contrast).read(data)
 
 
-def _energy_settings(config: Config) -> str:
-    return config.model_dump_json(
-        include={"operator", "fidelity", "penalty", "movie", "windows"}, exclude=unused_keys(config)
-    )
-
-
-def _keep(store: PieceStore | None, index: int, solution: Solution) -> None:
+def _keep(store: PieceStore | None, index: int, solution: Solution, config: Config) -> None:
     try:
         if store is not None:
-            store.save(index, solution)
+            store.save(index, solution, config)
     except (OSError, InputError) as error:
         notices.warning("No checkpoint was written: %s", describe(error))
 

@@ -11,12 +11,16 @@ from dpfw.core.dataset import Dataset
 from dpfw.core.errors import InputError, notices
 from dpfw.core.threads import limit_threads
 from dpfw.evaluation.tracks import summarise
+from dpfw.io.reading import fingerprint
 from dpfw.io.result_file import data_of
 from dpfw.pipeline.assembly import assemble
+from dpfw.pipeline.marks import estimated_otherwise, mark_of
 from dpfw.pipeline.result import Result, load
 
 RELATIVE_GATE = 0.1  # of the domain's width, where the data is not a movie
 _WINDOWED = "the result was joined from windows, so it is not one global optimum"
+_DRAFT = "not computed for a draft of the curves; --json computes it"
+_OTHER_VERSION = "another version of dpfw estimated the background and noise, so the energy is the stored one"
 
 
 def evaluate(result: Result | str | Path, truth: str | Path | None = None) -> dict[str, Any]:
@@ -34,9 +38,14 @@ def evaluate(result: Result | str | Path, truth: str | Path | None = None) -> di
     Raises:
         InputError: a file cannot be read, or the truth does not fit the result.
     """
-    if not isinstance(result, Result):
-        result = load(result)
+    return assess(result if isinstance(result, Result) else load(result), truth, bound_drafts=True)
+
+
+def assess(result: Result, truth: str | Path | None, bound_drafts: bool) -> dict[str, Any]:
+    """Like `evaluate`, but a movie's draft may go without its bound, which takes seconds and says little."""
     data, obstacle = data_at_hand(result)
+    if not bound_drafts and _is_draft(result):
+        obstacle = obstacle or _DRAFT
     true_curves = truth_for(result, data, truth)
     with limit_threads(None):
         report = _optimality(result, data, _WINDOWED if result.windowed else obstacle)
@@ -49,6 +58,12 @@ def evaluate(result: Result | str | Path, truth: str | Path | None = None) -> di
             "stop_reason": result.stop_reason,
             "truth": None if true_curves is None else _errors(result, true_curves),
         }
+
+
+def _is_draft(result: Result) -> bool:
+    """Say whether a movie's solver was told to stop short of the optimum, and did not reach it anyway."""
+    finished = result.stop_reason in ("converged", "tolerance", "stalled")
+    return result.config.is_movie and bool(result.config.solver.min_gain) and not finished
 
 
 def data_at_hand(result: Result) -> tuple[Dataset | None, str | None]:
@@ -83,28 +98,37 @@ def _resampled(truth: Curves, time: np.ndarray, times: np.ndarray) -> Curves:
 
 def _optimality(result: Result, data: Dataset | None, obstacle: str | None) -> dict[str, Any]:
     """Return the energy and its bound: computed afresh if the problem can be posed, else as stored."""
+    if data is None or obstacle is not None:
+        return _as_stored(result, obstacle)
     from dpfw.pipeline import job
     from dpfw.solver import certificate
 
-    energy, figures = float(result.energy), dict(result.figures)
-    bound = figures.get("lower_bound")
-    if data is not None and obstacle is None:
-        try:
-            model = assemble(data, result.config)
-        except InputError as error:
-            obstacle = str(error)
-        else:
-            curves = model.from_stored(result.curves)
-            figures = job.figures(model.problem, curves)
-            energy = figures["fidelity"] + figures["penalty"]
-            if not np.isclose(energy, result.energy, rtol=1e-6, atol=0):
-                notices.warning(
-                    f"the result states an energy of {result.energy:.10g}, but its curves give {energy:.10g}"
-                )
-                bound = None
-            found = certificate.lower_bound(model.problem, curves)
-            bound = max((value for value in (bound, found.value) if value is not None), default=None)
-            obstacle = found.reason
+    try:
+        model = assemble(data, result.config)
+    except InputError as error:
+        return _as_stored(result, str(error))
+    curves, bound = model.from_stored(result.curves), result.figures.get("lower_bound")
+    figures = job.figures(model.problem, curves)
+    energy = figures["fidelity"] + figures["penalty"]
+    if not np.isclose(energy, result.energy, rtol=1e-6, atol=0):
+        if estimated_otherwise(result, mark_of(model)) and fingerprint(data) == result.data_fingerprint:
+            return _as_stored(result, _OTHER_VERSION)
+        notices.warning(
+            f"the result states an energy of {result.energy:.10g}, but its curves give {energy:.10g}"
+        )
+        bound = None
+    found = certificate.lower_bound(model.problem, curves)
+    bound = max((value for value in (bound, found.value) if value is not None), default=None)
+    return _energy_keys(energy, figures, bound, found.reason)
+
+
+def _as_stored(result: Result, obstacle: str | None) -> dict[str, Any]:
+    return _energy_keys(float(result.energy), result.figures, result.figures.get("lower_bound"), obstacle)
+
+
+def _energy_keys(
+    energy: float, figures: dict[str, float], bound: float | None, obstacle: str | None
+) -> dict[str, Any]:
     return {
         "energy": energy,
         **{name: _number(figures.get(name)) for name in ("fidelity", "penalty", "relative_residual")},

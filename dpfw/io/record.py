@@ -28,3 +28,4 @@ class Record:
     data_fingerprint: str = ""
     calibration: dict[str, float | str] = field(default_factory=dict)
     windowed: bool = False  # joined from pieces, and so not one global optimum
+    problem_mark: tuple[float, ...] = ()  # of a movie's problem as it was posed; see `pipeline.marks`

@@ -36,6 +36,8 @@ def save(result: Record, path: str | Path) -> None:
             config=dump_config(result.config, unused_keys(result.config)),
             windowed=int(result.windowed),
         )
+        if result.problem_mark:
+            file.attrs["problem_mark"] = np.array(result.problem_mark)
         data_file.write_calibration(file, result.calibration)
         time, axis = hdf5.scale(file, "time", result.time), hdf5.axis_scale(file, result.curves.dim)
         write_curves(file, result.curves, time, axis)
@@ -92,6 +94,7 @@ def read(path: str | Path) -> Record:
             data_fingerprint=hdf5.attribute(file, "data_fingerprint", ""),
             calibration=data_file.read_calibration(file),
             windowed=bool(hdf5.attribute(file, "windowed", 0)),
+            problem_mark=tuple(map(float, file.attrs.get("problem_mark", ()))),
         )
 
 

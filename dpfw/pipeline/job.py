@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from dpfw.config.resuming import ONLY_FOR_TRACKS, check_same_settings
 from dpfw.config.schema import Config
 from dpfw.core.curves import Curves
 from dpfw.core.dataset import Dataset
@@ -18,6 +19,7 @@ from dpfw.model.fidelities import ListMode, Poisson, Quadratic, squared_distance
 from dpfw.model.problem import Problem
 from dpfw.pipeline.announcements import announce_outcome
 from dpfw.pipeline.assembly import Model, assemble
+from dpfw.pipeline.marks import Mark, estimated_otherwise, mark_of
 from dpfw.pipeline.parts import solver_settings
 from dpfw.pipeline.result import Result
 from dpfw.solver.control import Settings
@@ -47,7 +49,8 @@ def run(
 
         model = assemble(data, config)  # estimates whatever the config leaves open
         settings = filled_settings(model.problem, solver_settings(model.config))
-        result_of = partial(_result, data, data_fingerprint, model, settings)
+        mark = mark_of(model)
+        result_of = partial(_result, data, data_fingerprint, model, mark, settings)
 
         def report(state: State) -> None:
             if observe is not None:
@@ -56,7 +59,11 @@ def run(
         limits = Limits(stop or StopRequest(), settings.time_limit)
         if settings.time_limit and model.wants_tracks and not model.config.is_movie:
             settings = replace(settings, time_limit=settings.time_limit / 2)  # the rest is for the tracks
-        state = solve(model.problem, settings, *_starting_point(model, start, resume), report, stop)
+        curves = None if start is None else _starting_curves(model, start)
+        history = None
+        if resume and start is not None and curves is not None:
+            history = _history_so_far(start, model.problem.energy(curves), config, mark)
+        state = solve(model.problem, settings, curves, history, report, stop)
 
         result = result_of(state)
         if model.wants_tracks:
@@ -65,7 +72,9 @@ def run(
         return result
 
 
-def _result(data: Dataset, data_fingerprint: str, model: Model, settings: Settings, state: State) -> Result:
+def _result(
+    data: Dataset, data_fingerprint: str, model: Model, mark: Mark, settings: Settings, state: State
+) -> Result:
     bound = {} if state.lower_bound is None else {"lower_bound": state.lower_bound}
     return Result(
         time=model.problem.time,
@@ -78,6 +87,7 @@ def _result(data: Dataset, data_fingerprint: str, model: Model, settings: Settin
         data=data,
         data_fingerprint=data_fingerprint,
         calibration=data.calibration,
+        problem_mark=mark,
     )
 
 
@@ -93,25 +103,39 @@ def _tracked(
     return replace(result, tracks=tracks if len(tracks) else None, stop_reason=run.reason)
 
 
-def _starting_point(model: Model, start: Result | None, resume: bool) -> tuple[Curves | None, History | None]:
-    if start is None:
-        return None, None
+def _starting_curves(model: Model, start: Result) -> Curves:
     problem = model.problem
     if (start.curves.frames, start.curves.dim) != (problem.frames, problem.dim):
         raise InputError(
             f"cannot start from a result of {start.curves.frames} frames in {start.curves.dim}-D: "
             f"the data has {problem.frames} frames in {problem.dim}-D"
         )
-    curves = admissible(problem, model.from_stored(start.curves))
-    if not resume:
-        return curves, None
-    # A history spliced from two different energies would mean nothing.
-    if not np.isclose(problem.energy(curves), start.energy, rtol=1e-6, atol=0):
+    return admissible(problem, model.from_stored(start.curves))
+
+
+def _history_so_far(start: Result, energy: float, config: Config, mark: Mark) -> History | None:
+    """Return the history that a resumed run continues, given the `energy` that its curves have now.
+
+    One that is spliced from two different energies would mean nothing.
+    """
+    if np.isclose(energy, start.energy, rtol=1e-6, atol=0):
+        return start.history
+    if start.windowed:
+        raise InputError(
+            "cannot resume: the result was solved in windows; give the same `windows` keys, or use --start"
+        )
+    if start.config.is_movie:
+        check_same_settings(config, start.config, but=ONLY_FOR_TRACKS)
+    if not estimated_otherwise(start, mark):
         raise InputError(
             "cannot resume: the settings define another energy than the result's; "
             "use it as a starting point (--start) instead"
         )
-    return curves, start.history
+    notices.info(
+        "Another version of dpfw estimated the result's background and noise. "
+        "The run goes on from its curves, with a new history."
+    )
+    return None
 
 
 def figures(problem: Problem, curves: Curves, energy: float | None = None) -> dict[str, float]:

@@ -13,6 +13,7 @@ from matplotlib.ticker import FixedLocator, NullLocator
 from dpfw.core.curves import Curves
 from dpfw.core.neighbours import lit_points_by_frame
 from dpfw.evaluation.assessment import RELATIVE_GATE
+from dpfw.pipeline.marks import same_marks
 from dpfw.pipeline.result import Result
 from dpfw.plots.bundles import mass_at_sources
 from dpfw.plots.curves import broken_path
@@ -90,7 +91,11 @@ def share_energy(results: Sequence[Result]) -> bool:
             part.model_dump() for part in (config.operator, config.fidelity, config.penalty)
         )
 
-    return all(energy(result) == energy(results[0]) for result in results)
+    first = results[0]
+    return all(
+        energy(each) == energy(first) and same_marks(each.problem_mark, first.problem_mark)
+        for each in results
+    )
 
 
 def draw_convergence(canvas: Canvas, results: Sequence[Result]) -> None:
