@@ -167,7 +167,7 @@ def evaluate(source: str, truth: str | None, as_json: bool, threads: int | None)
         from dpfw.pipeline.result import load
 
         check_files(None, [source, truth])
-        report = assessment.evaluate(load(source), truth)
+        report = assessment.assess(load(source), truth, bound_drafts=as_json)
     click.echo(json.dumps(report) if as_json else format_report(report))
 
 

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 
 class Result(Record):
-    """Curves, their energy and how the run went. Made by `reconstruct` and `load`.
+    """The tracks of the sources, and the optimiser's curves behind them. Made by `reconstruct` and `load`.
+
+    `table()` and `napari_tracks()` give the tracks, one for each source. Analyse those.
+
+    `positions`, `masses` and `at()` are not the tracks, but the optimiser's curves. Several may share one
+    source, the penalty shrinks their masses, and in a large movie they are only a draft.
 
     The public attributes are these, with the properties and methods below.
 
@@ -28,20 +33,25 @@ class Result(Record):
     """
 
     def __repr__(self) -> str:
-        return f"<Result: {len(self.curves)} curves, energy {self.energy:.10g}, {self.stop_reason}>"
+        curves = f"{len(self.curves)} curve{'s' * (len(self.curves) != 1)}"
+        optimiser = f"the optimiser's {curves}, energy {self.energy:.10g}, {self.stop_reason}"
+        if self.tracks is None:
+            return f"<Result: no tracks were made; {optimiser}>"
+        tracks = f"{len(self.tracks)} track{'s' * (len(self.tracks) != 1)} in {len(self.time)} frames"
+        return f"<Result: {tracks}, see .table(); {optimiser}>"
 
     @property
     def positions(self) -> np.ndarray:
-        """(curve, time, axis), with the axes in the order x, y, z; NaN where the mass is 0."""
+        """(curve, time, axis) of the optimiser's curves, in the order x, y, z; NaN where the mass is 0."""
         return self.curves.dense_positions()
 
     @property
     def masses(self) -> np.ndarray:
-        """(curve, time)."""
+        """(curve, time) of the optimiser's curves. The tracks' masses are in `table()`."""
         return self.curves.dense_masses()
 
     def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return positions (curve, len(times), axis) and masses (curve, len(times)) on the geodesics."""
+        """Return the curves' positions (curve, len(times), axis) and masses, on their geodesics."""
         penalty = self.config.penalty
         omega = getattr(step_cost(penalty), "omega", 0.0) if penalty.exact else 0.0
         return interpolate(self.curves, self.time, times, penalty.kind, penalty.delta, omega)

@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 
 from dpfw.core.errors import InputError
 from dpfw.core.tracks import Tracks
+from dpfw.io.result_file import UNFINISHED
 from dpfw.pipeline.result import Result, load
-from dpfw.plots import fit
+from dpfw.plots import fit, motion
 from dpfw.plots.curves import draw_bands, draw_curves, draw_tracks, draw_truth
 from dpfw.plots.panels import aspect, draw_backdrop, make_panels
 from dpfw.plots.scene import Scene, frame_index, scene_of
 from dpfw.plots.series import draw_convergence, draw_energy, draw_masses
-from dpfw.plots.style import Canvas, add_legend, house_style, pen, printable, save
+from dpfw.plots.style import Canvas, add_legend, house_style, pen, printable, save, whole_ticks
 from dpfw.plots.uncertainty import (
     draw_masses_with_errors,
     draw_residuals,
@@ -190,7 +191,8 @@ def _leads_with_errors(scenes: Sequence[Scene]) -> bool:
 
 def _overview(results: Sequence[Result], scenes: Sequence[Scene]) -> Figure:
     first = scenes[0]
-    widths = [4.9 * aspect(first) + 1.3, 5.2]
+    of_tracks = len(results) == 1 and first.is_movie and results[0].tracks is not None
+    widths = [4.9 * aspect(first) + 0.8, 6.6] if of_tracks else [4.9 * aspect(first) + 1.3, 5.2]
     with_fit = len(results) == 1 and first.backdrop is not None and fit.obstacle(results[0]) is None
     figure = Figure(figsize=(sum(widths), 5.9 + 3.9 * with_fit))
     top: Canvas = figure
@@ -198,6 +200,11 @@ def _overview(results: Sequence[Result], scenes: Sequence[Scene]) -> Figure:
         top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[5.9, 3.9]).flat
         fit.draw_fit(bottom, results[0])
     space, graphs = top.subfigures(1, 2, squeeze=False, width_ratios=widths).flat
+    if of_tracks:
+        draw_tracks(space, first)
+        _draw_track_graphs(graphs, results[0], first)
+        figure.suptitle(_movie_headline(results[0], first), fontsize=11)
+        return figure
     if _leads_with_errors(scenes):
         draw_tracks_with_errors(space, first)
         axes = graphs.subplots(3, 1, height_ratios=[2.2, 1, 1])
@@ -218,6 +225,28 @@ def _overview(results: Sequence[Result], scenes: Sequence[Scene]) -> Figure:
         draw_curves(space, first)
         figure.suptitle(_headline(results[0], first), fontsize=11)
     return figure
+
+
+def _draw_track_graphs(canvas: Canvas, result: Result, scene: Scene) -> None:
+    """Fill the canvas with what a microscopist asks of tracks. The optimiser has views of its own."""
+    brightness, lengths, steps, msd = canvas.subplots(2, 2).flat
+    draw_masses(brightness, [scene])
+    brightness.set_ylabel("brightness (counts)")
+    brightness.xaxis.set_major_locator(whole_ticks(5))
+    if not len(scene.curves):
+        motion.say_instead(brightness, "no tracks")
+    motion.draw_lengths(lengths, result)
+    motion.draw_steps(steps, result)
+    motion.draw_msd(msd, result)
+
+
+def _movie_headline(result: Result, scene: Scene) -> str:
+    count = len(scene.curves)
+    found = f"{scene.label}: {count} track{'s' * (count != 1)} in {len(scene.time)} frames"
+    found += " (dashed: the truth)" * (scene.truth is not None)
+    return found + f", unfinished ({printable(result.stop_reason)})" * (
+        result.stop_reason in (*UNFINISHED, "time_limit")
+    )
 
 
 def _headline(result: Result, scene: Scene) -> str:
