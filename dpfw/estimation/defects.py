@@ -105,11 +105,13 @@ def spikes(counts: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray
     # The upper quantile keeps single photons on a dark background from counting as defects.
     noise, extreme = np.nanquantile(rises, [0.68, 0.998])
     hot = _steady_spikes(sample, max(2 * noise, extreme / 4))
-    high = np.nanquantile(thinned(sample, 50_000), 0.995)
+    high, least = np.nanquantile(thinned(sample, 50_000), 0.995), max(_STRUCK * noise, 5 * extreme)
 
     def strikes(run: slice) -> np.ndarray:
-        found = _spikes(counts[run], np.flatnonzero(counts[run] > high), max(_STRUCK * noise, 5 * extreme))
-        return found + run.start * size
+        found = _spikes(counts[run], np.flatnonzero(counts[run] > high), least)
+        # A pixel that is always high was not struck: it has an offset.
+        usual = np.quantile(sample.reshape(len(sample), size)[:, found % size], 0.5, axis=0, method="lower")
+        return found[np.abs(counts[run].ravel()[found] - usual.astype(np.float64)) > least] + run.start * size
 
     struck = np.concatenate(map_batches(strikes, len(counts), size // 4 + 1))
     hot = hot if len(hot) <= max(_RARE * size, 1) else nothing

@@ -7,6 +7,7 @@ import numpy as np
 from dpfw.core.errors import InputError
 from dpfw.core.jit import kernel
 from dpfw.estimation import defects
+from dpfw.estimation.camera import Camera, calibrate
 from dpfw.spots.batches import map_batches
 from dpfw.spots.filters import blur
 
@@ -35,6 +36,7 @@ class Footage:
         live: indices of the other frames.
         padded: whether some pixels were found to be padding.
         hot, struck: how many pixels were repaired in every frame, and in single frames.
+        camera: the offsets and the noise of single pixels. Without `repair` it has neither.
     """
 
     def __init__(self, movie: np.ndarray, invert: bool, weights: np.ndarray | None, repair: bool) -> None:
@@ -61,6 +63,9 @@ class Footage:
             low, high = self._survey_range()
         self.origin = high if invert else low
         self.scale = (high - low or 1.0) * (-1 if invert else 1)
+        self.camera = Camera()  # calibration reads the levels as they are
+        if repair:
+            self.camera = calibrate(self.levels, self.live, self.shape, self.missing)
 
     def _survey_range(self) -> tuple[float, float]:
         """Tell the live frames from the blank ones, and return the lowest and highest count."""
@@ -87,6 +92,11 @@ class Footage:
 
     def __len__(self) -> int:
         return len(self.counts)
+
+    @property
+    def excess_variance(self) -> np.ndarray | None:
+        """(z, y, x) what each pixel's own noise adds to the variance of `levels`, or None if nothing."""
+        return self.camera.excess_variance
 
     @property
     def extent(self) -> np.ndarray:
@@ -122,7 +132,10 @@ class Footage:
         return (counts - self.origin) / self.scale
 
     def levels(self, frames: np.ndarray | slice, room: np.ndarray | None = None) -> np.ndarray:
-        """Return these frames as float32, in any `room`, with missing pixels filled in from around them."""
+        """Return these frames as float32, in any `room`, less each pixel's offset.
+
+        Missing pixels are filled in from around them.
+        """
         counts = self.counts[frames]
         stack = np.empty(counts.shape, np.float32) if room is None else room
         if counts.dtype not in _USUAL_TYPES:
@@ -130,13 +143,19 @@ class Footage:
         given = counts.ravel().view()
         given.flags.writeable = False  # as a mapped file is, so that one kernel serves both
         _rescale(given, self.origin, 1 / self.scale, stack.ravel())
+        if self.camera.offset is not None:
+            stack -= self.camera.offset
         if self.missing is not None:
             stack[:] = _filled(stack, self.missing[frames])
         return stack
 
+    def evened(self, frames: np.ndarray | slice) -> np.ndarray:
+        """Return `levels` for a fit that does not weigh pixels by `excess_variance`: noisy ones are damped."""
+        return self.camera.evened(self.levels(frames))
+
     def stack(self, frames: np.ndarray) -> np.ndarray:
-        """Return `levels` of many frames."""
-        return np.concatenate(map_batches(lambda run: self.levels(frames[run]), len(frames), self.pixels))
+        """Return `evened` of many frames."""
+        return np.concatenate(map_batches(lambda run: self.evened(frames[run]), len(frames), self.pixels))
 
     def sample(self, pixels: int) -> np.ndarray:
         """Return live frames that hold about this many pixels, in three runs spread over the movie."""

@@ -7,8 +7,12 @@ import numpy as np
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.imaging import Imaging
 from dpfw.spots.batches import map_batches, thinned
+from dpfw.spots.filters import blur
 
 _BINS = 24
+_AROUND = 1.0
+_CLIP = 16
+K=1
 _MOST_SAMPLES = 250_000
 _LEAST_NOISE = 1e-3  # of the movie's range: no model of a spot is better than this
 _LEAST_PHOTONS = 0.5  # on a darker background, single photons would pass for spots
@@ -73,29 +77,35 @@ def texture(scores: np.ndarray, levels: np.ndarray, signed: bool) -> tuple[np.nd
     return np.array([levels[part].mean() for part in parts]), np.maximum(spreads, 1.0)
 
 
-def _roughness(stack: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the means of 2 × 2 pixels, and squared differences among them whose mean is the variance.
+def _differences(
+    stack: np.ndarray, residual: np.ndarray, taps: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return for blocks of pixels a squared difference whose mean is the variance, and two mean levels.
 
-    For photon noise the regression of one on the other has the gain as its slope, even on a flat
-    background, because the photons of a block fall on its pixels at random.
+    The first level weighs the pixels as the square does. For photon noise the square then grows with it by
+    the gain, even on a flat background, because the photons of a block fall on its pixels at random.
+    The second is that of the block and its surroundings.
     """
+    unit = np.float32(taps) / np.float32(np.linalg.norm(taps))
+    level, around = stack, blur(stack, np.array([_AROUND, _AROUND, 0.01]))
     for axis in (2, 3):
-        if stack.shape[axis] > 1:
-            a, b = ((slice(None),) * axis + (part,) for part in (slice(0, -1, 2), slice(1, None, 2)))
-            stack, residual = (stack[a] + stack[b]) / 2, (residual[a] - residual[b]) * np.float32(0.5**0.5)
-    level, square = stack.ravel(), residual.ravel() ** 2
-    known = np.isfinite(square)
-    return level[known].astype(np.float64), square[known].astype(np.float64)
+        if (size := stack.shape[axis]) >= len(taps):
+            parts = [(slice(None),) * axis + (slice(i, size - len(taps) + i + 1, 2),) for i in range(len(taps))]
+            level, around, residual = (
+                sum(weight * each[part] for weight, part in zip(weights, parts, strict=True))
+                for each, weights in ((level, unit**2), (around, unit**2), (residual, unit))
+            )
+    known = np.isfinite(residual)
+    return residual[known].astype(np.float64) ** 2, level[known].astype(np.float64), around[known]
 
 
-def _binned(level: np.ndarray, square: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mean level, mean square and count of bins that thin out towards both extremes."""
+def _binned(square: np.ndarray, level: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ranks = 1 / (1 + np.exp(-np.linspace(-7, 7, _BINS - 1)))
-    bins = np.searchsorted(np.unique(np.quantile(thinned(level, 50_000), ranks)) + 1e-6, level)
+    bins = np.searchsorted(np.unique(np.quantile(thinned(around, 50_000), ranks)) + 1e-6, around)
     counts = np.bincount(bins)
     means = np.bincount(bins, square) / np.maximum(counts, 1)
     for _ in range(2):  # hot pixels and sharp edges are not noise
-        means = np.bincount(bins, np.minimum(square, 16 * means[bins])) / np.maximum(counts, 1)
+        means = np.bincount(bins, np.minimum(square, _CLIP * means[bins])) / np.maximum(counts, 1)
     used = counts > 0
     return np.bincount(bins, level)[used] / counts[used], means[used], counts[used]
 
@@ -103,7 +113,7 @@ def _binned(level: np.ndarray, square: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _line(level: np.ndarray, variance: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
     """Fit variance against level, robustly. Return the slope and its standard error."""
     mean = np.average(variance, weights=counts)
-    fitted, trust = np.maximum(variance, mean / 4), np.ones(len(level))
+    fitted, trust = np.full(len(level), mean), np.ones(len(level))
     for _ in range(6):
         error = fitted * np.sqrt(2 / counts + 0.01**2)
         weights = trust / error**2
@@ -111,7 +121,7 @@ def _line(level: np.ndarray, variance: np.ndarray, counts: np.ndarray) -> tuple[
         leverage = weights @ centred**2 + 1e-30
         slope = weights @ (centred * variance) / leverage
         line = np.average(variance, weights=weights) + slope * centred
-        fitted, trust = np.maximum(line, mean / 4), 1 / (1 + ((variance - line) / (3 * error)) ** 2)
+        fitted, trust = np.maximum(line, max(mean / 4, K*slope**2)), 1 / (1 + ((variance - line) / (3 * error)) ** 2)
     return float(slope), float(leverage**-0.5)
 
 
@@ -119,11 +129,14 @@ def estimate_noise(
     stack: np.ndarray, residual: np.ndarray, background: np.ndarray, footage: Footage, known: Imaging
 ) -> Noise:
     """Fit the pixels' noise, keeping what is known. The residual is NaN at missing pixels."""
-    parts = map_batches(lambda run: _roughness(stack[run], residual[run]), len(stack), footage.pixels)
-    level, square = (thinned(np.concatenate(part), _MOST_SAMPLES) for part in zip(*parts, strict=True))
+    def blocks(taps: tuple[int, ...]) -> list[np.ndarray]:
+        parts = map_batches(lambda run: _differences(stack[run], residual[run], taps), len(stack), footage.pixels)
+        return [thinned(np.concatenate(part), _MOST_SAMPLES) for part in zip(*parts, strict=True)]
+
+    square, level, around = blocks((1, -3, 3, -1))
     if not square.any():
-        level, square = np.zeros(1), np.full(1, _LEAST_NOISE**2)
-    level, variance, counts = _binned(level, square)
+        square, level, around = np.full(1, _LEAST_NOISE**2), np.zeros(1), np.zeros(1)
+    level, variance, counts = _binned(square, level, around)
     centre, typical = np.average(level, weights=counts), np.average(variance, weights=counts)
     if known.gain is not None:
         slope = known.gain / footage.scale

@@ -40,7 +40,7 @@ class Scene:
 
     def signal(self, run: slice, background: np.ndarray | None = None) -> np.ndarray:
         """Return these frames less their background, in levels. Blank frames and missing pixels are 0."""
-        levels = self.footage.levels(run)
+        levels = self.footage.evened(run)
         levels -= self.background.levels(run) if background is None else background
         levels[self.footage.blank[run]] = 0
         if self.footage.missing is not None:

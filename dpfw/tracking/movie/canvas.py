@@ -96,6 +96,8 @@ class Canvas:
             drawing.take_background(
                 self.residual[run].ravel(), self.variance[run].ravel(), levels.ravel(), law, *texture_table
             )
+            if footage.excess_variance is not None:
+                self.variance[run] += self.caution * footage.excess_variance
             if footage.ceiling is not None:
                 # A saturated pixel is no evidence against a fit that exceeds it.
                 saturated = footage.levels(run) >= footage.ceiling
