@@ -8,11 +8,12 @@ movie belongs to the camera. Images are (z, y, x), and all values are in the lev
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpfw.spots.batches import thinned
+from dpfw.estimation.defects import SHARPEST
+from dpfw.spots.batches import map_batches, thinned
 from dpfw.spots.filters import blur, matched_filter
 
 _EVIDENCE = 8.0  # z-score at which the two halves of a movie agree on a pattern
@@ -47,6 +48,14 @@ class Camera:
     offset: np.ndarray | None = None
     excess_variance: np.ndarray | None = None
     noise_ratio: np.ndarray | None = None
+    banding: tuple[np.ndarray, ...] = ()
+
+    def correct(self, stack: np.ndarray, frames: np.ndarray | slice) -> None:
+        """Take all offsets out of these frames' levels (frame, z, y, x), in place."""
+        if self.offset is not None:
+            stack -= self.offset
+        for lines in self.banding:
+            stack -= lines[frames]
 
     def evened(self, stack: np.ndarray) -> np.ndarray:
         """Pull noisy pixels of (frame, z, y, x) towards their neighbours until all are about as noisy."""
@@ -58,12 +67,13 @@ class Camera:
 
 
 def calibrate(
-    levels: Callable[[np.ndarray], np.ndarray], live: np.ndarray, shape: tuple[int, ...], missing: np.ndarray | None
+    levels: Callable[[np.ndarray], np.ndarray], live: np.ndarray, movie_shape: tuple[int, ...], missing: np.ndarray | None
 ) -> Camera:
     """Learn the camera from a sample of the `live` frames, which `levels` reads as (frame, z, y, x).
 
     `missing` masks the pixels of the whole movie that were not measured.
     """
+    length, *shape = movie_shape
     if len(live) < _LEAST_FRAMES[0] or shape[2] < 8 or 1 < shape[1] < 8:
         return Camera()
     # Frames that lie far apart, so that sources have had time to move on.
@@ -73,10 +83,45 @@ def calibrate(
     if not known.any():
         return Camera()
     box = _trial_box(known)
-    trial = _learn(np.concatenate([levels(frame)[:, *box] for frame in frames[:, None]]), known[box])
-    if known[box].size == known.size or (trial.offset is None and trial.excess_variance is None):
-        return trial
+    trial = np.concatenate([levels(frame)[:, *box] for frame in frames[:, None]])
+    camera = Camera(banding=_banding(levels, length, frames, known, _banded_axes(trial, known[box])))
+    if camera.banding:
+        camera.correct(stack := levels(frames), frames)
+        return replace(_learn(stack, known), banding=camera.banding)
+    camera = _learn(trial, known[box])
+    if known[box].size == known.size or (camera.offset is None and camera.excess_variance is None):
+        return camera
     return _learn(levels(frames), known)
+
+
+def _banded_axes(stack: np.ndarray, known: np.ndarray) -> list[int]:
+    """Return 1 if whole columns of these frames change together from one to the next, and 2 if rows do."""
+    changes = np.diff(stack[:5], axis=0)
+    return [along for along in _line_axes(known) if np.mean([_lines_differ(each[len(each) // 2][None], known[len(each) // 2][None], along) for each in changes]) > 0.5]
+
+
+def _banding(levels, length, frames, known, axes) -> tuple[np.ndarray, ...]:
+    """Return for each of the axes what the lines along it share in each frame, shaped to broadcast."""
+    if not axes:
+        return ()
+    still = _midmean(levels(frames))
+
+    def of_run(run: slice) -> list[np.ndarray]:
+        change = levels(run) - still
+        change -= _smooth(change, _OCTAVES[-1])
+        limit = _OUTLIER * 1.48 * np.median(np.abs(change[:, known]), axis=1).reshape(-1, 1, 1, 1)
+        lines = [np.zeros_like(change[:, :, :1, :1])] * len(axes)
+        for _ in range(3):  # Huber's mean, so that the spots on a line have little say
+            for index, along in enumerate(axes):
+                clipped = np.clip(change - sum(lines), -limit, limit) * known
+                lines[index] = lines[index] + clipped.sum(axis=along + 1, keepdims=True) / np.maximum(known.sum(axis=along, keepdims=True), 1).astype(np.float32)
+        return lines
+
+    return tuple(np.concatenate(parts) for parts in zip(*map_batches(of_run, length, known.size), strict=True))
+
+
+def _line_axes(image: np.ndarray) -> tuple[int, ...]:
+    return (1, 2) if image.shape[1] > 1 else ()
 
 
 def _trial_box(known: np.ndarray) -> Box:
@@ -95,18 +140,24 @@ def _trial_box(known: np.ndarray) -> Box:
 def _learn(stack: np.ndarray, known: np.ndarray) -> Camera:
     """Calibrate from frames (frame, z, y, x), which are overwritten."""
     # Flicker and bleaching are taken out, or they would count as every pixel's noise.
-    change = stack - _midmean(stack)
-    stack -= _smooth(_despiked(change, 0.0), _OCTAVES[3])
+    stack -= _smooth(_despiked(stack - _midmean(stack), 0.0), _OCTAVES[3])
     half = len(stack) // 2
     still, early, late = (_midmean(part) for part in (stack, stack[:half], stack[half:]))
+    change = np.subtract(stack, still, out=stack)
+    deviation = _local_deviation(_roughness(change[:: 1 + len(change) // 8]), known)
+    quiet = _quiet_frames(change, deviation, known)
+    shift = _midmean(change, quiet)
+    still += shift
+    change -= shift
     offset = np.zeros_like(still)
-    for along in (1, 2) if still.shape[1] > 1 else ():
-        offset += _line_offsets(still - offset, known, along)
+    for along in _line_axes(still):
+        if _lines_differ(still, known, along):
+            offset += _line_offsets(still - offset, known, along)
     pattern, lit = _without_light(still - offset, known)
-    usual, excess = _variances(np.subtract(stack, still, out=change), lit, known)
+    usual, excess = _variances(change, quiet, deviation, lit, known)
     if _halves_agree(early, late, known & ~_grown(lit)):
         # The midmean of n normal values has 1.2 times the variance of their mean.
-        offset += _shrunk(pattern, 1.2 * (usual + excess) / len(stack), known & ~lit)
+        offset += _shrunk(pattern, 1.2 * (usual + excess) / quiet.sum(axis=0), known & ~lit)
     return Camera(
         (offset * known).astype(np.float32) if offset.any() else None,
         excess.astype(np.float32) if excess.any() else None,
@@ -114,24 +165,43 @@ def _learn(stack: np.ndarray, known: np.ndarray) -> Camera:
     )
 
 
+def _quiet_frames(change: np.ndarray, deviation: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return a mask (frame, z, y, x) of the frames in which no moving source lights a pixel. Each has one."""
+    scores = _filtered(matched_filter, _despiked(change, deviation) / deviation, _OCTAVES[1])
+    sample = thinned(scores[:, known], 50_000)
+    # Sources add light, so a slow one that is there in most frames is missing from the dimmest.
+    # Where they are dark on the whole, it is the other way round.
+    scores *= np.sign(np.mean(sample**3) or 1) / max(1.48 * np.median(np.abs(sample)), _ROUNDING)
+    rank = max(1, len(scores) // 8)
+    scores -= np.sort(scores, axis=0)[rank]
+    return np.asarray(np.abs(scores - 1) < QQ)
+
+import os
+QQ,SH,WW=eval(os.environ.get('Q','2,1,2'))
 def _without_light(still: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the still image less its background and spots, and a mask of the narrow spots."""
     deviation = _local_deviation(_roughness(still), known)
     # Narrow spots are cut out whole, and first, so that they do not show at the wider sizes.
-    plain = _despiked(still, _OUTLIER * deviation)
+    plain = _despiked(_despiked(still, _OUTLIER * deviation), _OUTLIER * deviation)
     background = _background(plain, _SURROUNDINGS * _NARROW, deviation)
-    lit = _standing_out((plain - background) / deviation, known)
+    scores = np.abs(_filtered(matched_filter, (plain - background) / deviation, _NARROW))
+    beside = _despiked(still, 0.0)
+    cores = (scores > _STANDS_OUT) & (np.abs(beside - background) > _OUTLIER * deviation)
+    lit = cores | np.any(_neighbours(cores), axis=0)
     smooth = np.where(lit, background, plain)
     pattern, dim = np.where(lit, background, still), len(_lateral_axes(still))
     # Of what is left, each octave of sizes is light where it is stronger than the pattern would make it.
     blurred = [_smooth(smooth, width) for width in _OCTAVES]
+    strength = 0
     for width, finer, coarser in zip(_OCTAVES, blurred, blurred[1:], strict=False):
         band = finer - coarser
         # The variance that independent pixels give this difference of two Gaussians.
         expected = deviation**2 * (np.pi * width**2) ** (-dim / 2) * (4 ** (-dim / 2) + 16 ** (-dim / 2) - 2 * 10 ** (-dim / 2))
-        strength = _smooth(band**2, 2 * width) / (_OUTLIER**2 * expected)
+        strength = np.maximum(SH*strength, _smooth(band**2, WW * width) / (_OUTLIER**2 * expected))
         pattern -= band * (1 - np.maximum(strength, 1) ** -2)
-    return (pattern - blurred[-1]) * ~lit, lit
+    # On a spot, only what is sharper than the optics allow can be told from it.
+    sharp = SHARPEST * np.abs(still - background) > np.abs(beside - background)
+    return np.where(lit, sharp * (still - beside), pattern - blurred[-1]), lit
 
 
 def _background(image: np.ndarray, width: float, deviation: np.ndarray) -> np.ndarray:
@@ -143,25 +213,25 @@ def _background(image: np.ndarray, width: float, deviation: np.ndarray) -> np.nd
     return background
 
 
-def _standing_out(scaled: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return a mask of the light of this width, bright or dark, in images whose pixels scatter by about 1."""
-    scores = np.abs(_filtered(matched_filter, scaled, _NARROW))
-    # A camera that sharpens leaves less noise at a spot's size than its pixels suggest.
-    scores /= np.clip(1.48 * np.median(thinned(scores[..., known], 50_000)), 0.1, 1.0)
-    cores = (scores > _STANDS_OUT).astype(np.float32)
-    return (_smooth(cores, _NARROW) > 0.01) & (scores > _OUTLIER)
+def _as_columns(image: np.ndarray, along: int) -> np.ndarray:
+    """Return (1, pixel, line) the lines of an image that run along this axis, with all slices joined."""
+    return np.moveaxis(image, 3 - along, 2).reshape(1, -1, image.shape[3 - along])
 
 
-def _line_offsets(still: np.ndarray, known: np.ndarray, along: int) -> np.ndarray:
-    """Return what each column (`along` 1) or row (2) of the still image shares, shaped to broadcast."""
-    image, known = (np.moveaxis(each, 3 - along, 2).reshape(1, -1, each.shape[3 - along]) for each in (still, known))
+def _lines_differ(image: np.ndarray, known: np.ndarray, along: int) -> bool:
+    """Say whether the columns (`along` 1) or rows (2) of an image have offsets of their own."""
+    image, known = _as_columns(image, along), _as_columns(known, along)
     # A sign test for each line: does it lie above the lines beside it all along its length, or below?
     signs = np.sign(_roughness(image.swapaxes(0, 1))[:, 0].round(6)) * known[0]
     # Its two halves are compared, which measures how much of that is chance.
     first, second = (half.sum(axis=0)[known[0].any(axis=0)] for half in np.array_split(signs, 2))
     squares = (first + second - np.mean(first + second)) ** 2 / (np.mean((first - second) ** 2) + 1)
-    if max(squares.max() ** 0.5, (squares - 1).sum() / (_SQUARES_VARIANCE * len(squares)) ** 0.5) <= _EVIDENCE:
-        return np.zeros((1, 1, 1), np.float32)
+    return bool(max(squares.max() ** 0.5, (squares - 1).sum() / (_SQUARES_VARIANCE * len(squares)) ** 0.5) > _EVIDENCE)
+
+
+def _line_offsets(still: np.ndarray, known: np.ndarray, along: int) -> np.ndarray:
+    """Return what each column (`along` 1) or row (2) of the still image shares, shaped to broadcast."""
+    image, known = _as_columns(still, along), _as_columns(known, along)
     deviation = _local_deviation(_roughness(image.swapaxes(0, 1)), known)
     detail = image - _background(image, _OCTAVES[-1], deviation)
     seen = known.any(axis=1, keepdims=True)
@@ -170,14 +240,11 @@ def _line_offsets(still: np.ndarray, known: np.ndarray, along: int) -> np.ndarra
     return np.moveaxis(_without_light(profile, seen)[0], 2, 3 - along)
 
 
-def _variances(change: np.ndarray, lit: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _variances(change: np.ndarray, quiet: np.ndarray, deviation: np.ndarray, lit: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the usual variance around each pixel and its own excess, from frames less the still image."""
-    count, half = len(change), len(change) // 2
-    deviation = _local_deviation(_roughness(change[:: 1 + count // 8]), known)
-    if count < _LEAST_FRAMES[1]:
+    half = len(change) // 2
+    if len(change) < _LEAST_FRAMES[1]:
         return deviation**2, np.zeros_like(deviation)
-    # Frames in which the neighbours change too show a passing source.
-    quiet = ~_standing_out(_despiked(change, deviation) / deviation, known)
     squares = change**2 * quiet
 
     def variance(frames: slice) -> np.ndarray:
@@ -308,7 +375,10 @@ def _local_deviation(roughness: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.maximum(deviation, _ROUNDING)
 
 
-def _midmean(stack: np.ndarray) -> np.ndarray:
-    """Return the mean of the middle half of each pixel's values, which a passing source leaves alone."""
-    outer = (len(stack) + 1) // 4
-    return np.asarray(np.sort(stack, axis=0)[outer : len(stack) - outer].mean(axis=0))
+def _midmean(stack: np.ndarray, used: np.ndarray | None = None) -> np.ndarray:
+    """Return the mean of the middle half of each pixel's values, or of its `used` values."""
+    count = len(stack) if used is None else used.sum(axis=0)
+    ranked = np.sort(stack if used is None else np.where(used, stack, np.inf), axis=0)
+    outer, rank = (count + 1) // 4, np.arange(len(stack)).reshape(-1, 1, 1, 1)
+    middle = (rank >= outer) & (rank < count - outer)
+    return np.asarray(ranked.sum(axis=0, where=middle) / (count - 2 * outer), np.float32)

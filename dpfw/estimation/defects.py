@@ -6,7 +6,7 @@ from dpfw.spots.batches import map_batches, thinned
 
 _SAMPLED_FRAMES = 32
 _SAMPLED_PIXELS = 4_000_000
-_SHARPEST = 0.15  # a spot of width 0.45 pixels or more gives its four neighbours over this share of its peak
+SHARPEST = 0.15  # a spot of width 0.45 pixels or more gives its four neighbours over this share of its peak
 _HOT, _STRUCK = 6.0, 8.0  # standard deviations by which a pixel must stand out: in the mean, and in a frame
 _RARE = 0.01  # defects are no more than this share of the pixels
 
@@ -74,7 +74,7 @@ def _spikes(stack: np.ndarray, pixels: np.ndarray, least: float) -> np.ndarray:
     # It may have one bad neighbour, but two make an edge or a line.
     alone = (np.sign(rise) * (value - near) > np.abs(rise) / 2).mean(axis=0) >= 0.75
     shoulder = np.sign(rise) * (beside - np.median(far, axis=0))
-    return pixels[(np.abs(rise) > least) & alone & (shoulder < _SHARPEST * np.abs(rise))]
+    return pixels[(np.abs(rise) > least) & alone & (shoulder < SHARPEST * np.abs(rise))]
 
 
 def _steady_spikes(stack: np.ndarray, least: float) -> np.ndarray:

@@ -65,7 +65,7 @@ class Footage:
         self.scale = (high - low or 1.0) * (-1 if invert else 1)
         self.camera = Camera()  # calibration reads the levels as they are
         if repair:
-            self.camera = calibrate(self.levels, self.live, self.shape, self.missing)
+            self.camera = calibrate(self.levels, self.live, self.counts.shape, self.missing)
 
     def _survey_range(self) -> tuple[float, float]:
         """Tell the live frames from the blank ones, and return the lowest and highest count."""
@@ -143,8 +143,7 @@ class Footage:
         given = counts.ravel().view()
         given.flags.writeable = False  # as a mapped file is, so that one kernel serves both
         _rescale(given, self.origin, 1 / self.scale, stack.ravel())
-        if self.camera.offset is not None:
-            stack -= self.camera.offset
+        self.camera.correct(stack, frames)
         if self.missing is not None:
             stack[:] = _filled(stack, self.missing[frames])
         return stack

@@ -10,9 +10,8 @@ from dpfw.spots.batches import map_batches, thinned
 from dpfw.spots.filters import blur
 
 _BINS = 24
-_AROUND = 1.0
-_CLIP = 16
-K=1
+_ORDER = 5  # of the differences that measure noise: a fit of narrow spots takes in much of the lower ones
+_AROUND = 2.0  # pixels: the width over which the level around a block is averaged
 _MOST_SAMPLES = 250_000
 _LEAST_NOISE = 1e-3  # of the movie's range: no model of a spot is better than this
 _LEAST_PHOTONS = 0.5  # on a darker background, single photons would pass for spots
@@ -77,51 +76,69 @@ def texture(scores: np.ndarray, levels: np.ndarray, signed: bool) -> tuple[np.nd
     return np.array([levels[part].mean() for part in parts]), np.maximum(spreads, 1.0)
 
 
-def _differences(
-    stack: np.ndarray, residual: np.ndarray, taps: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return for blocks of pixels a squared difference whose mean is the variance, and two mean levels.
-
-    The first level weighs the pixels as the square does. For photon noise the square then grows with it by
-    the gain, even on a flat background, because the photons of a block fall on its pixels at random.
-    The second is that of the block and its surroundings.
-    """
-    unit = np.float32(taps) / np.float32(np.linalg.norm(taps))
-    level, around = stack, blur(stack, np.array([_AROUND, _AROUND, 0.01]))
+def _blocks(stack: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Return, flat, the sums of blocks of pixels under these taps along y and x, at every second pixel."""
     for axis in (2, 3):
-        if (size := stack.shape[axis]) >= len(taps):
-            parts = [(slice(None),) * axis + (slice(i, size - len(taps) + i + 1, 2),) for i in range(len(taps))]
-            level, around, residual = (
-                sum(weight * each[part] for weight, part in zip(weights, parts, strict=True))
-                for each, weights in ((level, unit**2), (around, unit**2), (residual, unit))
-            )
-    known = np.isfinite(residual)
-    return residual[known].astype(np.float64) ** 2, level[known].astype(np.float64), around[known]
+        if (starts := stack.shape[axis] - len(taps) + 1) > 0:
+            lines = np.moveaxis(stack, axis, 0)
+            stack = np.moveaxis(sum(tap * lines[i : i + starts : 2] for i, tap in enumerate(taps)), 0, axis)
+    return stack.ravel()
+
+
+def _difference(order: int) -> np.ndarray:
+    """Return the taps of a finite difference, scaled so that independent noise keeps its variance."""
+    taps = np.poly(np.ones(order))
+    return (taps / np.linalg.norm(taps)).astype(np.float32)
+
+
+def _samples(stack: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Return (3, block) squares whose mean is the variance, their level, and the level around them.
+
+    The level weighs the pixels as the square does. For photon noise the regression of one on the other
+    then has the gain as its slope, even on a flat background, since photons fall on pixels at random.
+    """
+    taps, around = _difference(_ORDER), blur(stack, np.array([_AROUND, _AROUND, 0.01]))
+    rows = np.array([_blocks(residual, taps) ** 2, _blocks(stack, taps**2), _blocks(around, taps**2)])
+    return np.asarray(rows[:, np.isfinite(rows[0])], np.float64)
 
 
 def _binned(square: np.ndarray, level: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean level, mean square and count of bins that thin out towards both extremes.
+
+    Blocks are sorted by the level around them, which depends less on their own noise than their level does.
+    """
     ranks = 1 / (1 + np.exp(-np.linspace(-7, 7, _BINS - 1)))
     bins = np.searchsorted(np.unique(np.quantile(thinned(around, 50_000), ranks)) + 1e-6, around)
     counts = np.bincount(bins)
     means = np.bincount(bins, square) / np.maximum(counts, 1)
     for _ in range(2):  # hot pixels and sharp edges are not noise
-        means = np.bincount(bins, np.minimum(square, _CLIP * means[bins])) / np.maximum(counts, 1)
+        means = np.bincount(bins, np.minimum(square, 16 * means[bins])) / np.maximum(counts, 1)
     used = counts > 0
     return np.bincount(bins, level)[used] / counts[used], means[used], counts[used]
 
 
+def _correlation_factor(residual: np.ndarray) -> float:
+    """Return the variance that first differences show over what high ones do: 1 if pixels are independent."""
+    low, high = (np.abs(_blocks(residual, _difference(order))) for order in (1, _ORDER))
+    low, high = (each[np.isfinite(each)] for each in (low, high))
+    if not (low.any() and high.any()):
+        return 1.0
+    return float(np.mean(np.minimum(low, np.quantile(low,.999))**2) / np.mean(np.minimum(high, np.quantile(high,.999))**2))
+
+
 def _line(level: np.ndarray, variance: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
     """Fit variance against level, robustly. Return the slope and its standard error."""
-    mean = np.average(variance, weights=counts)
-    fitted, trust = np.full(len(level), mean), np.ones(len(level))
+    mean, scatter = np.average(variance, weights=counts), np.sqrt(2 / counts + 0.01**2)
+    weights = scatter**-2
     for _ in range(6):
-        error = fitted * np.sqrt(2 / counts + 0.01**2)
-        weights = trust / error**2
         centred = level - np.average(level, weights=weights)
         leverage = weights @ centred**2 + 1e-30
         slope = weights @ (centred * variance) / leverage
         line = np.average(variance, weights=weights) + slope * centred
-        fitted, trust = np.maximum(line, max(mean / 4, K*slope**2)), 1 / (1 + ((variance - line) / (3 * error)) ** 2)
+        # Where single photons make up the noise, it scatters by their size, however dark it is on average.
+        error = np.maximum(line, max(mean / 4, _LEAST_PHOTONS * slope**2)) * scatter
+        # Blocks that no photon reached show the read noise: they lie on the law's floor, and off its line.
+        weights = (line >= min(variance.min(), line.max())) / (error**2 + ((variance - line) / 3) ** 2)
     return float(slope), float(leverage**-0.5)
 
 
@@ -129,14 +146,11 @@ def estimate_noise(
     stack: np.ndarray, residual: np.ndarray, background: np.ndarray, footage: Footage, known: Imaging
 ) -> Noise:
     """Fit the pixels' noise, keeping what is known. The residual is NaN at missing pixels."""
-    def blocks(taps: tuple[int, ...]) -> list[np.ndarray]:
-        parts = map_batches(lambda run: _differences(stack[run], residual[run], taps), len(stack), footage.pixels)
-        return [thinned(np.concatenate(part), _MOST_SAMPLES) for part in zip(*parts, strict=True)]
-
-    square, level, around = blocks((1, -3, 3, -1))
-    if not square.any():
-        square, level, around = np.full(1, _LEAST_NOISE**2), np.zeros(1), np.zeros(1)
-    level, variance, counts = _binned(square, level, around)
+    samples = np.hstack(map_batches(lambda run: _samples(stack[run], residual[run]), len(stack), footage.pixels))
+    if not samples[0].any():
+        samples = np.array([[_LEAST_NOISE**2], [0], [0]])
+    level, variance, counts = _binned(*(thinned(row, _MOST_SAMPLES) for row in samples))
+    variance *= _correlation_factor(residual[:: 1 + residual.size // _MOST_SAMPLES])
     centre, typical = np.average(level, weights=counts), np.average(variance, weights=counts)
     if known.gain is not None:
         slope = known.gain / footage.scale
