@@ -1,10 +1,10 @@
-"""Each pixel's own offset and noise, learnt from its history. docs/camera.md states the model.
+"""Each pixel's own offset and noise, learnt from its history. docs/camera.md describes the model.
 
-    level(frame, pixel) = light(frame, pixel) + offset(pixel) + noise
-    variance of the noise = what the light and the camera give every pixel + excess(pixel)
+    level = light + offset of the pixel + offset of its column and its row in this frame + noise
+    variance of the noise = what is usual around the pixel + its own excess
 
-Light has passed the optics, so neighbouring pixels share it. What a pixel keeps to itself through the whole
-movie belongs to the camera. Images are (z, y, x), and all values are in the levels of `Footage`.
+Light has passed the optics, so neighbouring pixels share it. What a pixel keeps to itself belongs to the
+camera. Images are (z, y, x) and stacks (frame, z, y, x), in the levels of `Footage`.
 """
 
 from collections.abc import Callable
@@ -13,36 +13,47 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpfw.estimation.defects import SHARPEST
+from dpfw.estimation.pixel_filters import (
+    ROUNDING,
+    despiked,
+    grown,
+    lateral_axes,
+    local_deviation,
+    midmean,
+    neighbours,
+    robust_mean,
+    roughness,
+    smooth,
+    spot_scores,
+)
+from dpfw.estimation.shrinkage import shrunk, shrunk_ratio
 from dpfw.spots.batches import map_batches, thinned
-from dpfw.spots.filters import blur, matched_filter
 
-_EVIDENCE = 8.0  # z-score at which the two halves of a movie agree on a pattern
-_STANDS_OUT = 4.5  # z-score at which something in an image is light, and not the pattern or noise
-_OUTLIER = 2.0  # standard deviations by which one pixel alone can count towards such light
-_NARROW = 0.8  # pixels: the width at which single spots are looked for
-_OCTAVES = _NARROW * 2.0 ** np.arange(6)  # pixels: the widths at which light is told from the pattern
-_SURROUNDINGS = 3.0  # how many times wider than a spot the background around it is averaged
-_PEAKED = 4.0  # the most by which a spot's brightest pixel exceeds those beside it, as a factor
-_NEIGHBOURHOOD = 800  # pixels over which the usual noise is averaged
+_EVIDENCE = 8.0  # the z-score from which a part of the model is used; higher than usual, as pixels correlate
+_COINCIDENCE = 1e-3  # or the chance that the oddest pixels of two halves of the movie would be the same
+_STANDS_OUT = 4.5  # the z-score from which a narrow spot in the still image is light, and not the pattern
+_OUTLIER = 2.0  # standard deviations beyond which a value is doubted
+_WIDTHS = 0.8 * 2.0 ** np.arange(6)  # pixels: the sizes at which light is told from the pattern
+_AROUND = 2.4  # pixels: the width over which the surroundings of a narrow spot are averaged
 
-_FRAMES = (16, 64)  # the frames that are sampled: as many as hold
-_SAMPLED_PIXELS = 16_000_000  # this many pixels, within those limits
-_TRIAL_PIXELS = 20_000  # of a frame, in which a pattern is looked for before all of it is calibrated
+_SAMPLED_PIXELS = 16_000_000  # frames are sampled until they hold this many pixels,
+_FRAMES = (16, 64)  # but at least and at most so many
+_TRIAL_PIXELS = 20_000  # of each frame, in which a pattern is looked for before the rest is calibrated
 _LEAST_FRAMES = (3, 8)  # for an offset, and for a variance
-_SQUARES_VARIANCE = 5  # of a squared z-score of roughness in a sum: 2, and more since neighbours are correlated
-_ROUNDING = 1e-6  # levels: less is no noise, but an error of single precision
+_LEAST_SIDE = 8  # pixels
 
-Box = tuple[slice, slice, slice]
+Reader = Callable[[np.ndarray | slice], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """What sets single pixels apart. Each is a float32 image, or None if the movie shows no sign of it.
+    """What sets single pixels apart, as float32. A part of which the movie shows no sign is None or empty.
 
     Attributes:
-        offset: what a pixel adds to every frame, in levels.
-        excess_variance: by how much its variance exceeds that of the pixels around it, in levels².
-        noise_ratio: its standard deviation over theirs, 1 or more.
+        offset: (z, y, x) what a pixel adds to every frame, in levels.
+        excess_variance: (z, y, x) by how much its variance exceeds that of the pixels around it, in levels².
+        noise_ratio: (z, y, x) its standard deviation over theirs, 1 or more.
+        banding: what columns (frame, z, 1, x) or rows (frame, z, y, 1) add to single frames, in levels.
     """
 
     offset: np.ndarray | None = None
@@ -51,334 +62,242 @@ class Camera:
     banding: tuple[np.ndarray, ...] = ()
 
     def correct(self, stack: np.ndarray, frames: np.ndarray | slice) -> None:
-        """Take all offsets out of these frames' levels (frame, z, y, x), in place."""
+        """Take all offsets out of the stack of these frames, in place."""
         if self.offset is not None:
             stack -= self.offset
         for lines in self.banding:
             stack -= lines[frames]
 
     def evened(self, stack: np.ndarray) -> np.ndarray:
-        """Pull noisy pixels of (frame, z, y, x) towards their neighbours until all are about as noisy."""
+        """Return the stack with noisy pixels pulled towards their neighbours until all are about as noisy."""
         if self.noise_ratio is None:
             return stack
         weight = self.noise_ratio**-2
-        beside = sum(_neighbours(stack * weight)) / sum(_neighbours(weight))
+        beside = sum(neighbours(stack * weight)) / sum(neighbours(weight))
         return np.asarray(beside + (stack - beside) / self.noise_ratio, np.float32)
 
 
-def calibrate(
-    levels: Callable[[np.ndarray], np.ndarray], live: np.ndarray, movie_shape: tuple[int, ...], missing: np.ndarray | None
-) -> Camera:
-    """Learn the camera from a sample of the `live` frames, which `levels` reads as (frame, z, y, x).
+def calibrate(read: Reader, shape: tuple[int, ...], live: np.ndarray, missing: np.ndarray | None) -> Camera:
+    """Learn the camera of a movie of shape (frame, z, y, x) from a sample of its `live` frames.
 
-    `missing` masks the pixels of the whole movie that were not measured.
+    `read` returns a new stack of some frames. `missing` masks the movie's pixels that were not measured.
     """
-    length, *shape = movie_shape
-    if len(live) < _LEAST_FRAMES[0] or shape[2] < 8 or 1 < shape[1] < 8:
+    if len(live) < _LEAST_FRAMES[0] or shape[3] < _LEAST_SIDE or 1 < shape[2] < _LEAST_SIDE:
         return Camera()
-    # Frames that lie far apart, so that sources have had time to move on.
-    count = min(len(live), int(np.clip(_SAMPLED_PIXELS // np.prod(shape), *_FRAMES)))
+    # The frames lie as far apart as they can, so that sources have had time to move on.
+    count = min(len(live), int(np.clip(_SAMPLED_PIXELS // np.prod(shape[1:]), *_FRAMES)))
     frames = live[np.linspace(0, len(live) - 1, count).round().astype(int)]
-    known = np.ones(shape, bool) if missing is None else missing[frames].mean(axis=0) < 0.25
+    known = np.ones(shape[1:], bool) if missing is None else missing[frames].mean(axis=0) < 0.25
     if not known.any():
         return Camera()
     box = _trial_box(known)
-    trial = np.concatenate([levels(frame)[:, *box] for frame in frames[:, None]])
-    camera = Camera(banding=_banding(levels, length, frames, known, _banded_axes(trial, known[box])))
-    if camera.banding:
-        camera.correct(stack := levels(frames), frames)
+    trial = np.array([read(frame)[0][box].copy() for frame in frames[:, None]])
+    if banded := [along for along in _line_axes(known) if _is_banded(trial, known[box], along)]:
+        stack = read(frames)
+        camera = Camera(banding=_banding(read, shape[0], midmean(stack), known, banded))
+        camera.correct(stack, frames)
         return replace(_learn(stack, known), banding=camera.banding)
     camera = _learn(trial, known[box])
     if known[box].size == known.size or (camera.offset is None and camera.excess_variance is None):
         return camera
-    return _learn(levels(frames), known)
+    return _learn(read(frames), known)
 
 
-def _banded_axes(stack: np.ndarray, known: np.ndarray) -> list[int]:
-    """Return 1 if whole columns of these frames change together from one to the next, and 2 if rows do."""
-    changes = np.diff(stack[:5], axis=0)
-    return [along for along in _line_axes(known) if np.mean([_lines_differ(each[len(each) // 2][None], known[len(each) // 2][None], along) for each in changes]) > 0.5]
-
-
-def _banding(levels, length, frames, known, axes) -> tuple[np.ndarray, ...]:
-    """Return for each of the axes what the lines along it share in each frame, shaped to broadcast."""
-    if not axes:
-        return ()
-    still = _midmean(levels(frames))
-
-    def of_run(run: slice) -> list[np.ndarray]:
-        change = levels(run) - still
-        change -= _smooth(change, _OCTAVES[-1])
-        limit = _OUTLIER * 1.48 * np.median(np.abs(change[:, known]), axis=1).reshape(-1, 1, 1, 1)
-        lines = [np.zeros_like(change[:, :, :1, :1])] * len(axes)
-        for _ in range(3):  # Huber's mean, so that the spots on a line have little say
-            for index, along in enumerate(axes):
-                clipped = np.clip(change - sum(lines), -limit, limit) * known
-                lines[index] = lines[index] + clipped.sum(axis=along + 1, keepdims=True) / np.maximum(known.sum(axis=along, keepdims=True), 1).astype(np.float32)
-        return lines
-
-    return tuple(np.concatenate(parts) for parts in zip(*map_batches(of_run, length, known.size), strict=True))
-
-
-def _line_axes(image: np.ndarray) -> tuple[int, ...]:
-    return (1, 2) if image.shape[1] > 1 else ()
-
-
-def _trial_box(known: np.ndarray) -> Box:
+def _trial_box(known: np.ndarray) -> tuple[slice, ...]:
     """Return a part of the image around the middle of its known pixels, or all of a small one."""
-    depth = min(len(known), 4)
-    height = min(known.shape[1], int(np.sqrt(_TRIAL_PIXELS / depth)))
-    box = []
-    for axis, side in enumerate((depth, height, _TRIAL_PIXELS // (depth * height))):
-        used = np.flatnonzero(known.any(axis=tuple({0, 1, 2} - {axis})))
+    height = min(known.shape[1], int(np.sqrt(_TRIAL_PIXELS)))
+    width = min(known.shape[2], _TRIAL_PIXELS // height)
+    box: tuple[slice, ...] = ()
+    for axis, side in enumerate((_TRIAL_PIXELS // (height * width), height, width)):
+        used = np.flatnonzero(known[box].any(axis=tuple({0, 1, 2} - {axis})))
         start = max(min(used[len(used) // 2] - side // 2, known.shape[axis] - side), 0)
-        box.append(slice(start, start + side))
-        known = known[(slice(None),) * axis + (box[-1],)]
-    return box[0], box[1], box[2]
+        box += (slice(start, start + side),)
+    return box
 
 
 def _learn(stack: np.ndarray, known: np.ndarray) -> Camera:
-    """Calibrate from frames (frame, z, y, x), which are overwritten."""
+    """Return the offsets and the noise of the `known` pixels. The stack is overwritten."""
     # Flicker and bleaching are taken out, or they would count as every pixel's noise.
-    stack -= _smooth(_despiked(stack - _midmean(stack), 0.0), _OCTAVES[3])
-    half = len(stack) // 2
-    still, early, late = (_midmean(part) for part in (stack, stack[:half], stack[half:]))
+    stack -= smooth(despiked(stack - midmean(stack), 0.0), _WIDTHS[3])
+    early, late = (midmean(half) for half in np.array_split(stack, 2))
+    still = midmean(stack)
     change = np.subtract(stack, still, out=stack)
-    deviation = _local_deviation(_roughness(change[:: 1 + len(change) // 8]), known)
+    deviation = local_deviation(change[:: 1 + len(change) // 8], known)
     quiet = _quiet_frames(change, deviation, known)
-    shift = _midmean(change, quiet)
+    shift = midmean(change, quiet)
     still += shift
     change -= shift
+
     offset = np.zeros_like(still)
     for along in _line_axes(still):
         if _lines_differ(still, known, along):
             offset += _line_offsets(still - offset, known, along)
     pattern, lit = _without_light(still - offset, known)
     usual, excess = _variances(change, quiet, deviation, lit, known)
-    if _halves_agree(early, late, known & ~_grown(lit)):
+    if _halves_agree(early, late, known & ~grown(lit)):
         # The midmean of n normal values has 1.2 times the variance of their mean.
-        offset += _shrunk(pattern, 1.2 * (usual + excess) / quiet.sum(axis=0), known & ~lit)
+        offset += shrunk(pattern, 1.2 * (usual + excess) / quiet.sum(axis=0), known & ~lit)
     return Camera(
-        (offset * known).astype(np.float32) if offset.any() else None,
-        excess.astype(np.float32) if excess.any() else None,
-        np.sqrt(1 + excess / usual).astype(np.float32) if excess.any() else None,
+        offset * known if offset.any() else None,
+        excess if excess.any() else None,
+        np.sqrt(1 + excess / usual) if excess.any() else None,
     )
 
 
-def _quiet_frames(change: np.ndarray, deviation: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return a mask (frame, z, y, x) of the frames in which no moving source lights a pixel. Each has one."""
-    scores = _filtered(matched_filter, _despiked(change, deviation) / deviation, _OCTAVES[1])
-    sample = thinned(scores[:, known], 50_000)
-    # Sources add light, so a slow one that is there in most frames is missing from the dimmest.
-    # Where they are dark on the whole, it is the other way round.
-    scores *= np.sign(np.mean(sample**3) or 1) / max(1.48 * np.median(np.abs(sample)), _ROUNDING)
-    rank = max(1, len(scores) // 8)
-    scores -= np.sort(scores, axis=0)[rank]
-    return np.asarray(np.abs(scores - 1) < QQ)
+def _halves_agree(early: np.ndarray, late: np.ndarray, used: np.ndarray) -> bool:
+    """Say whether images from two halves of the movie single out the same ones of the `used` pixels.
 
-import os
-QQ,SH,WW=eval(os.environ.get('Q','2,1,2'))
+    Both tests use only signs and ranks, so they hold for noise of any distribution, such as single photons.
+    """
+    # Many odd pixels: the images are rough in the same way, at least where they are roughest.
+    products = (roughness(early) * roughness(late))[used]
+    products = products[np.abs(products) > ROUNDING**2]
+    agreeing = np.cumsum(np.sign(products[np.argsort(-np.abs(products))]))
+    if (agreeing > _EVIDENCE * np.sqrt(1 + np.arange(len(agreeing)))).any():
+        return True
+    # A few: one of those that rise furthest above their neighbours does so in both.
+    few = int(np.sqrt(_COINCIDENCE * len(products)))
+    rises = ((image - despiked(image, 0.0))[used] for image in (early, late))
+    return bool(few and len(np.intersect1d(*(np.argpartition(-each, few)[:few] for each in rises))))
+
+
+def _quiet_frames(change: np.ndarray, deviation: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return a mask of the stack where no moving source lights a pixel. It has a frame for every pixel.
+
+    `change` is the stack less its still image, and `deviation` the image of its usual noise.
+    """
+    scores = spot_scores(despiked(change, deviation) / deviation, _WIDTHS[1])
+    sample = thinned(scores[:, known], 50_000).astype(np.float64)
+    # Sources add light, so even a slow one that is there in most frames is missing from the dimmest.
+    # If they are dark on the whole, it is missing from the brightest.
+    scores *= (1 if np.mean(sample**3) >= 0 else -1) / max(1.48 * np.median(np.abs(sample)), ROUNDING)
+    # In noise alone, the lowest eighth ends about one standard deviation below the mean.
+    scores -= np.sort(scores, axis=0)[max(1, len(scores) // 8)]
+    return np.asarray(np.abs(scores - 1) < _OUTLIER)
+
+
 def _without_light(still: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the still image less its background and spots, and a mask of the narrow spots."""
-    deviation = _local_deviation(_roughness(still), known)
+    """Return the still image less its background and its spots, and a mask of the narrow spots."""
+    deviation = local_deviation(still, known)
+    doubt = _OUTLIER * deviation
     # Narrow spots are cut out whole, and first, so that they do not show at the wider sizes.
-    plain = _despiked(_despiked(still, _OUTLIER * deviation), _OUTLIER * deviation)
-    background = _background(plain, _SURROUNDINGS * _NARROW, deviation)
-    scores = np.abs(_filtered(matched_filter, (plain - background) / deviation, _NARROW))
-    beside = _despiked(still, 0.0)
-    cores = (scores > _STANDS_OUT) & (np.abs(beside - background) > _OUTLIER * deviation)
-    lit = cores | np.any(_neighbours(cores), axis=0)
-    smooth = np.where(lit, background, plain)
-    pattern, dim = np.where(lit, background, still), len(_lateral_axes(still))
+    # One, two or three odd pixels side by side make no spot.
+    plain, beside = despiked(despiked(still, doubt), doubt), despiked(still, 0.0)
+    background = robust_mean(plain, _AROUND, doubt)
+    cores = np.abs(spot_scores((plain - background) / deviation, _WIDTHS[0])) > _STANDS_OUT
+    cores &= np.abs(beside - background) > doubt
+    lit = cores | np.any(neighbours(cores), axis=0)
+
     # Of what is left, each octave of sizes is light where it is stronger than the pattern would make it.
-    blurred = [_smooth(smooth, width) for width in _OCTAVES]
-    strength = 0
-    for width, finer, coarser in zip(_OCTAVES, blurred, blurred[1:], strict=False):
+    pattern, dim = np.where(lit, background, still), len(lateral_axes(still))
+    blurred = [smooth(np.where(lit, background, plain), width) for width in _WIDTHS]
+    strength = np.ones_like(still)
+    for width, finer, coarser in zip(_WIDTHS, blurred, blurred[1:], strict=False):
         band = finer - coarser
-        # The variance that independent pixels give this difference of two Gaussians.
-        expected = deviation**2 * (np.pi * width**2) ** (-dim / 2) * (4 ** (-dim / 2) + 16 ** (-dim / 2) - 2 * 10 ** (-dim / 2))
-        strength = np.maximum(SH*strength, _smooth(band**2, WW * width) / (_OUTLIER**2 * expected))
-        pattern -= band * (1 - np.maximum(strength, 1) ** -2)
-    # On a spot, only what is sharper than the optics allow can be told from it.
+        # The share of independent pixels' variance that this difference of two Gaussians passes.
+        passed = np.dot([1, 1, -2], (np.pi * width**2 * np.array([4, 16, 10])) ** (-dim / 2))
+        # Light in one octave reaches into all wider ones, so the strength never falls.
+        strength = np.maximum(strength, smooth(band**2, 2 * width) / (np.float32(passed) * doubt**2))
+        pattern -= band * (1 - strength**-2)
+
+    # On a spot, only a pixel that is sharper than any optics can be told from it.
     sharp = SHARPEST * np.abs(still - background) > np.abs(beside - background)
     return np.where(lit, sharp * (still - beside), pattern - blurred[-1]), lit
 
 
-def _background(image: np.ndarray, width: float, deviation: np.ndarray) -> np.ndarray:
-    """Return a local average in which pixels far from it have little say (Cauchy's weights)."""
-    background = _smooth(image, width)
-    for _ in range(4):
-        weight = 1 / (1 + ((image - background) / (_OUTLIER * deviation)) ** 2)
-        background = _smooth(weight * image, width) / _smooth(weight, width)
-    return background
+def _variances(
+    change: np.ndarray, quiet: np.ndarray, deviation: np.ndarray, lit: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return images of the usual variance around each pixel and of its own excess, from its quiet frames."""
+    alike = deviation**2, np.zeros_like(deviation)
+    if len(change) < _LEAST_FRAMES[1]:
+        return alike
+
+    def variance(frames: slice) -> np.ndarray:
+        # One event does not make a pixel noisy, so the largest square counts as the second largest.
+        # The usual variance counts as a further frame, for a pixel that is hardly ever quiet.
+        squares = np.sort(change[frames] ** 2 * quiet[frames], axis=0)
+        total = squares[:-1].sum(axis=0) + squares[-2] + deviation**2
+        return np.asarray(total / (quiet[frames].sum(axis=0) + 1), np.float32)
+
+    early, late = (
+        np.log(variance(half)) for half in (slice(len(change) // 2), slice(len(change) // 2, None))
+    )
+    if not _halves_agree(early, late, known & ~grown(lit)):
+        return alike
+    own = variance(slice(None))
+    beside = despiked(own, 0.0)
+    usual = np.exp(smooth(np.log(beside), _AROUND))
+    usual = np.maximum(usual, usual[known].mean() / 4)  # where the counts are clipped, hardly any is left
+    # A spot that stays put has photon noise, of which the pixels beside its centre show only a share.
+    usual += lit * np.maximum(beside - usual, 0) / SHARPEST
+    return usual, usual * (shrunk_ratio(own / usual, quiet.sum(axis=0) - 1, known & ~lit) - 1) * known
+
+
+# Columns and rows. `along` is the axis of an image along which they run: 1 for columns, and 2 for rows.
+
+
+def _line_axes(image: np.ndarray) -> tuple[int, ...]:
+    return (1, 2) if image.shape[1] > 1 else ()
 
 
 def _as_columns(image: np.ndarray, along: int) -> np.ndarray:
-    """Return (1, pixel, line) the lines of an image that run along this axis, with all slices joined."""
-    return np.moveaxis(image, 3 - along, 2).reshape(1, -1, image.shape[3 - along])
+    """Return the image as (pixel, 1, line), with the lines of all slices joined."""
+    return np.moveaxis(image, 3 - along, 2).reshape(-1, 1, image.shape[3 - along])
 
 
 def _lines_differ(image: np.ndarray, known: np.ndarray, along: int) -> bool:
-    """Say whether the columns (`along` 1) or rows (2) of an image have offsets of their own."""
-    image, known = _as_columns(image, along), _as_columns(known, along)
-    # A sign test for each line: does it lie above the lines beside it all along its length, or below?
-    signs = np.sign(_roughness(image.swapaxes(0, 1))[:, 0].round(6)) * known[0]
-    # Its two halves are compared, which measures how much of that is chance.
-    first, second = (half.sum(axis=0)[known[0].any(axis=0)] for half in np.array_split(signs, 2))
+    """Say whether lines lie above those beside them all along their length, or below: one, or many."""
+    known = _as_columns(known, along)
+    signs = np.sign(np.trunc(roughness(_as_columns(image, along)) / ROUNDING)) * known
+    # The difference between the two halves of a line measures how much of their sum is chance.
+    first, second = (half.sum(axis=0)[known.any(axis=0)] for half in np.array_split(signs, 2))
     squares = (first + second - np.mean(first + second)) ** 2 / (np.mean((first - second) ** 2) + 1)
-    return bool(max(squares.max() ** 0.5, (squares - 1).sum() / (_SQUARES_VARIANCE * len(squares)) ** 0.5) > _EVIDENCE)
+    # A sum of n such squares has a variance of 2 n, or about 5 n since neighbouring lines are correlated.
+    return bool(max(np.sqrt(squares.max()), (squares - 1).sum() / np.sqrt(5 * len(squares))) > _EVIDENCE)
 
 
 def _line_offsets(still: np.ndarray, known: np.ndarray, along: int) -> np.ndarray:
-    """Return what each column (`along` 1) or row (2) of the still image shares, shaped to broadcast."""
-    image, known = _as_columns(still, along), _as_columns(known, along)
-    deviation = _local_deviation(_roughness(image.swapaxes(0, 1)), known)
-    detail = image - _background(image, _OCTAVES[-1], deviation)
-    seen = known.any(axis=1, keepdims=True)
-    profile = np.nanmedian(np.where(known | ~seen, detail, np.nan), axis=1, keepdims=True)
-    # Rows of cells or of spots show in the profile too.
+    """Return the offset of each line of the still image, shaped to broadcast."""
+    doubt = _OUTLIER * (float(np.abs(still - smooth(still, _WIDTHS[0]))[known].mean()) + ROUNDING)
+    detail, known = (
+        _as_columns(still - robust_mean(still, _WIDTHS[-1], doubt), along),
+        _as_columns(known, along),
+    )
+    seen = known.any(axis=0, keepdims=True)
+    profile = np.nanmedian(np.where(known | ~seen, detail, np.nan), axis=0, keepdims=True)
+    # A row of cells or of spots shows in the profile too, and is told from the pattern as in an image.
     return np.moveaxis(_without_light(profile, seen)[0], 2, 3 - along)
 
 
-def _variances(change: np.ndarray, quiet: np.ndarray, deviation: np.ndarray, lit: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the usual variance around each pixel and its own excess, from frames less the still image."""
-    half = len(change) // 2
-    if len(change) < _LEAST_FRAMES[1]:
-        return deviation**2, np.zeros_like(deviation)
-    squares = change**2 * quiet
-
-    def variance(frames: slice) -> np.ndarray:
-        # A single event is no habit of the pixel's, so the largest square counts as the second largest.
-        ranked = np.sort(squares[frames], axis=0)
-        total = ranked[:-1].sum(axis=0) + ranked[-2]
-        return np.asarray((total + deviation**2) / (quiet[frames].sum(axis=0) + 1), np.float32)
-
-    early, late = (np.log(variance(frames)) for frames in (slice(half), slice(half, None)))
-    if not _halves_agree(early, late, known & ~_grown(lit)):
-        return deviation**2, np.zeros_like(deviation)
-    own = variance(slice(None))
-    beside = _despiked(own, 0.0)
-    usual = np.exp(_background(np.log(beside), _SURROUNDINGS * _NARROW, np.float32(0.25)))
-    usual = np.maximum(usual, usual[known].mean() / 4)  # where the counts are clipped, hardly any is left
-    # A spot that stays put has photon noise, of which the pixels beside its centre show a share.
-    usual += _PEAKED * lit * np.maximum(beside - usual, 0)
-    ratio, freedom = own / usual, np.maximum(quiet.sum(axis=0) - 1, 0)
-    ladder = _ladder(1.0, float(ratio.max()))
-    excess = _posterior_mean(ratio, freedom, np.ones_like(ratio), ladder, known, lambda base, extra: base / (base + extra))
-    return usual, usual * np.maximum(1 / excess - 1, 0) * known
+def _is_banded(stack: np.ndarray, known: np.ndarray, along: int) -> bool:
+    """Say whether whole lines change together from frame to frame, in most of the first few."""
+    middle = int(np.argmax(known.sum(axis=(1, 2))))
+    changes = np.diff(stack[:6, middle, None], axis=0)
+    return bool(np.mean([_lines_differ(change, known[middle, None], along) for change in changes]) > 0.5)
 
 
-# Empirical Bayes
+def _banding(
+    read: Reader, frames: int, still: np.ndarray, known: np.ndarray, axes: list[int]
+) -> tuple[np.ndarray, ...]:
+    """Return what the lines along each of these axes add to the still image in each frame."""
+    lengths = [np.maximum(known.sum(axis=along, keepdims=True, dtype=np.float32), 1) for along in axes]
 
+    def of_run(run: slice) -> list[np.ndarray]:
+        rest = read(run) - still
+        rest -= smooth(rest, _WIDTHS[-2])
+        doubt = np.array([_OUTLIER * 1.48 * np.median(np.abs(thinned(each[known], 5000))) for each in rest])
+        doubt = doubt.astype(np.float32).reshape(-1, 1, 1, 1)
+        lines = [np.zeros((), np.float32)] * len(axes)
+        for _ in range(3):  # Huber's mean, so that the spots on a line have little say
+            for index, along in enumerate(axes):
+                step = (np.clip(rest, -doubt, doubt) * known).sum(axis=along + 1, keepdims=True) / lengths[
+                    index
+                ]
+                lines[index] = lines[index] + step
+                rest -= step
+        return lines
 
-def _halves_agree(early: np.ndarray, late: np.ndarray, used: np.ndarray) -> bool:
-    """Say whether two independent images are rough in the same way, at the `used` pixels.
-
-    This is a sign test, so it holds for noise of any distribution. It is tried on the largest products
-    first, since only a few pixels may be odd.
-    """
-    products = (_roughness(early) * _roughness(late))[used]
-    products = products[np.abs(products) > _ROUNDING**2]
-    agreeing = np.cumsum(np.sign(products[np.argsort(-np.abs(products))]))
-    z = (agreeing / np.sqrt(1 + np.arange(len(agreeing)))).max(initial=0)
-    DEBUG.append(round(float(z),1))
-    return bool(z > _EVIDENCE)
-DEBUG=[]
-
-def _ladder(least: float, most: float) -> np.ndarray:
-    """Return 0, and variances that double from a quarter of `least` until they pass `most`."""
-    return np.r_[0, least * 2.0 ** np.arange(-2, np.log2(max(most / least, 1)) + 1)]
-
-
-def _shrunk(values: np.ndarray, errors: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Return the posterior means of quantities around 0, measured with the variances `errors`."""
-    ladder = _ladder(float(np.median(errors[used])), float(np.max(values**2)))
-    return values * _posterior_mean(values**2, np.ones_like(values), errors, ladder, used, lambda base, extra: extra / (base + extra))
-
-
-def _posterior_mean(squares, freedom, base, ladder, used, of):
-    def likelihoods(squares, freedom, base):
-        variances = base + ladder[:, None].astype(np.float32)
-        logs = -freedom / 2 * (np.log(variances) + squares / variances)
-        return np.exp(logs - logs.max(axis=0)) + 1e-30
-
-    columns = [np.asarray(each, np.float32) for each in (squares, freedom, base)]
-    sample = likelihoods(*(thinned(each[used], 20_000) for each in columns))
-    prior = np.full(len(ladder), 1 / len(ladder), np.float32)
-    for _ in range(50):
-        prior *= sample @ (1 / (prior @ sample)) / sample.shape[1]
-        prior += 1e-6
-    chances = prior[:, None] * likelihoods(*(each.ravel() for each in columns))
-    return ((chances * of(columns[2].ravel(), ladder[:, None])).sum(axis=0) / chances.sum(axis=0)).reshape(squares.shape)
-
-
-# Filters along y and x, on images with any leading axes
-
-
-def _filtered(function: Callable[[np.ndarray, np.ndarray], np.ndarray], images: np.ndarray, width: float) -> np.ndarray:
-    return function(images.reshape(-1, 1, *images.shape[-2:]), np.full(3, width)).reshape(images.shape)
-
-
-def _smooth(images: np.ndarray, width: float) -> np.ndarray:
-    return _filtered(blur, images, width)
-
-
-def _beside(images: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values before and after each pixel along axis −1 or −2, mirrored at the edges."""
-    widths = [(0, 0)] * images.ndim
-    widths[axis] = (1, 1)
-    padded, tail = np.pad(images, widths, mode="reflect"), (slice(None),) * (-1 - axis)
-    return padded[..., :-2, *tail], padded[..., 2:, *tail]
-
-
-def _lateral_axes(images: np.ndarray) -> list[int]:
-    return [axis for axis in (-1, -2) if images.shape[axis] > 1]
-
-
-def _neighbours(images: np.ndarray) -> list[np.ndarray]:
-    return [side for axis in _lateral_axes(images) for side in _beside(images, axis)]
-
-
-def _grown(mask: np.ndarray) -> np.ndarray:
-    for axis in _lateral_axes(mask):
-        mask = mask | np.logical_or(*_beside(mask, axis))
-    return mask
-
-
-def _despiked(images: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
-    """Return images in which no pixel is further than `slack` from the median of itself and its neighbours."""
-    pairs = [_beside(images, axis) for axis in _lateral_axes(images)]
-    low, high = np.minimum(*pairs[0]), np.maximum(*pairs[0])
-    if len(pairs) > 1:  # the middle two of four
-        low, high = np.maximum(low, np.minimum(*pairs[1])), np.minimum(high, np.maximum(*pairs[1]))
-        low, high = np.minimum(low, high), np.maximum(low, high)
-    return np.asarray(np.minimum(np.maximum(images, low - slack), high + slack))
-
-
-def _roughness(images: np.ndarray) -> np.ndarray:
-    """Return fourth differences, which light hardly has. Independent noise keeps its standard deviation."""
-    axes = _lateral_axes(images)
-    for axis in (axes * 2)[:2]:
-        images = np.add(*_beside(images, axis)) - 2 * images
-    return images / np.float32(6 if len(axes) > 1 else 70**0.5)
-
-
-def _local_deviation(roughness: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return the image of the standard deviation around each pixel, from one or more images of roughness."""
-    size = np.abs(roughness).reshape(-1, *known.shape)
-    width = _NEIGHBOURHOOD ** (1 / len(_lateral_axes(known))) / (2 * np.sqrt(np.pi))
-    weight = known + np.float32(_ROUNDING)
-    support, deviation = _smooth(weight, width), np.float32(np.inf)
-    for _ in range(3):  # clipped, so that spots and odd pixels have little say
-        clipped = np.minimum(size, _OUTLIER * deviation).mean(axis=0)
-        deviation = _smooth(weight * clipped, width) / support / np.float32(0.78)
-    return np.maximum(deviation, _ROUNDING)
-
-
-def _midmean(stack: np.ndarray, used: np.ndarray | None = None) -> np.ndarray:
-    """Return the mean of the middle half of each pixel's values, or of its `used` values."""
-    count = len(stack) if used is None else used.sum(axis=0)
-    ranked = np.sort(stack if used is None else np.where(used, stack, np.inf), axis=0)
-    outer, rank = (count + 1) // 4, np.arange(len(stack)).reshape(-1, 1, 1, 1)
-    middle = (rank >= outer) & (rank < count - outer)
-    return np.asarray(ranked.sum(axis=0, where=middle) / (count - 2 * outer), np.float32)
+    return tuple(
+        np.concatenate(parts) for parts in zip(*map_batches(of_run, frames, still.size), strict=True)
+    )

@@ -108,12 +108,19 @@ def spikes(counts: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray
     high, least = np.nanquantile(thinned(sample, 50_000), 0.995), max(_STRUCK * noise, 5 * extreme)
 
     def strikes(run: slice) -> np.ndarray:
-        found = _spikes(counts[run], np.flatnonzero(counts[run] > high), least)
-        # A pixel that is always high was not struck: it has an offset.
-        usual = np.quantile(sample.reshape(len(sample), size)[:, found % size], 0.5, axis=0, method="lower")
-        return found[np.abs(counts[run].ravel()[found] - usual.astype(np.float64)) > least] + run.start * size
+        return _spikes(counts[run], np.flatnonzero(counts[run] > high), least) + run.start * size
+
+    def risen(distance: int, pixels: np.ndarray) -> np.ndarray:
+        """Return by how much the pixels this far around exceed their usual values, which hold any offset."""
+        history = np.arange(len(sample))[:, None] * size + pixels % size
+        usual = np.quantile(_around(sample, history, distance), 0.5, axis=1, method="lower")
+        return np.asarray(np.median(_around(counts, pixels, distance) - usual, axis=0))
 
     struck = np.concatenate(map_batches(strikes, len(counts), size // 4 + 1))
+    struck = struck[np.abs(risen(0, struck)) > least]
+    # If most of them lift their neighbours too, however little, they are the spots of very sharp optics.
+    if np.count_nonzero(risen(1, struck) - risen(2, struck) > 2 * noise) > len(struck) / 2:
+        struck = nothing
     hot = hot if len(hot) <= max(_RARE * size, 1) else nothing
     return hot, struck[~np.isin(struck % size, hot)]
 

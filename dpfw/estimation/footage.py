@@ -65,7 +65,7 @@ class Footage:
         self.scale = (high - low or 1.0) * (-1 if invert else 1)
         self.camera = Camera()  # calibration reads the levels as they are
         if repair:
-            self.camera = calibrate(self.levels, self.live, self.counts.shape, self.missing)
+            self.camera = calibrate(self.levels, self.counts.shape, self.live, self.missing)
 
     def _survey_range(self) -> tuple[float, float]:
         """Tell the live frames from the blank ones, and return the lowest and highest count."""
@@ -149,7 +149,7 @@ class Footage:
         return stack
 
     def evened(self, frames: np.ndarray | slice) -> np.ndarray:
-        """Return `levels` for a fit that does not weigh pixels by `excess_variance`: noisy ones are damped."""
+        """Return `levels` with noisy pixels damped, for a fit that does not heed `excess_variance`."""
         return self.camera.evened(self.levels(frames))
 
     def stack(self, frames: np.ndarray) -> np.ndarray:

@@ -102,7 +102,9 @@ def _samples(stack: np.ndarray, residual: np.ndarray) -> np.ndarray:
     return np.asarray(rows[:, np.isfinite(rows[0])], np.float64)
 
 
-def _binned(square: np.ndarray, level: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _binned(
+    square: np.ndarray, level: np.ndarray, around: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the mean level, mean square and count of bins that thin out towards both extremes.
 
     Blocks are sorted by the level around them, which depends less on their own noise than their level does.
@@ -121,15 +123,18 @@ def _correlation_factor(residual: np.ndarray) -> float:
     """Return the variance that first differences show over what high ones do: 1 if pixels are independent."""
     low, high = (np.abs(_blocks(residual, _difference(order))) for order in (1, _ORDER))
     low, high = (each[np.isfinite(each)] for each in (low, high))
-    if not (low.any() and high.any()):
+    if not (len(low) and len(high)):
         return 1.0
-    return float(np.mean(np.minimum(low, np.quantile(low,.999))**2) / np.mean(np.minimum(high, np.quantile(high,.999))**2))
+    # Clipped, since a few sharp edges are not noise.
+    low, high = (np.minimum(each, np.quantile(each, 0.999)) for each in (low, high))
+    return float(np.mean(low**2) / np.mean(high**2)) if low.any() and high.any() else 1.0
 
 
 def _line(level: np.ndarray, variance: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """Fit variance against level, robustly. Return the slope and its standard error."""
+    """Fit variance against level, robustly. Return the slope, and its standard error if it were 0."""
     mean, scatter = np.average(variance, weights=counts), np.sqrt(2 / counts + 0.01**2)
     weights = scatter**-2
+    chance = mean / np.sqrt(weights @ (level - np.average(level, weights=weights)) ** 2 + 1e-30)
     for _ in range(6):
         centred = level - np.average(level, weights=weights)
         leverage = weights @ centred**2 + 1e-30
@@ -139,14 +144,16 @@ def _line(level: np.ndarray, variance: np.ndarray, counts: np.ndarray) -> tuple[
         error = np.maximum(line, max(mean / 4, _LEAST_PHOTONS * slope**2)) * scatter
         # Blocks that no photon reached show the read noise: they lie on the law's floor, and off its line.
         weights = (line >= min(variance.min(), line.max())) / (error**2 + ((variance - line) / 3) ** 2)
-    return float(slope), float(leverage**-0.5)
+    return float(slope), float(chance)
 
 
 def estimate_noise(
     stack: np.ndarray, residual: np.ndarray, background: np.ndarray, footage: Footage, known: Imaging
 ) -> Noise:
     """Fit the pixels' noise, keeping what is known. The residual is NaN at missing pixels."""
-    samples = np.hstack(map_batches(lambda run: _samples(stack[run], residual[run]), len(stack), footage.pixels))
+    samples = np.hstack(
+        map_batches(lambda run: _samples(stack[run], residual[run]), len(stack), footage.pixels)
+    )
     if not samples[0].any():
         samples = np.array([[_LEAST_NOISE**2], [0], [0]])
     level, variance, counts = _binned(*(thinned(row, _MOST_SAMPLES) for row in samples))

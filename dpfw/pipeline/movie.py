@@ -223,6 +223,9 @@ def _announce_repairs(footage: Footage) -> None:
         f"hot or dead pixels ({footage.hot})": footage.hot,
         f"one-pixel spikes ({footage.struck})": footage.struck,
         "the padding around the image": footage.padded,
+        "the camera's fixed pattern": footage.camera.offset is not None,
+        "the flicker of whole rows or columns": footage.camera.banding,
+        "the excess noise of single pixels": footage.excess_variance is not None,
     }
     if found := [what for what, count in repairs.items() if count]:
         notices.info(f"left out {', '.join(found)}; movie.repair=false keeps them")
