@@ -7,6 +7,7 @@ Light has passed the optics, so neighbouring pixels share it. What a pixel keeps
 camera. Images are (z, y, x) and stacks (frame, z, y, x), in the levels of `Footage`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -33,6 +34,7 @@ _EVIDENCE = 8.0  # the z-score from which a part of the model is used; higher th
 _COINCIDENCE = 1e-3  # or the chance that the oddest pixels of two halves of the movie would be the same
 _STANDS_OUT = 4.5  # the z-score from which a narrow spot in the still image is light, and not the pattern
 _OUTLIER = 2.0  # standard deviations beyond which a value is doubted
+_GAPS = 0.15  # the share of an image in which a pattern of lines may seem to be missing
 _WIDTHS = 0.8 * 2.0 ** np.arange(6)  # pixels: the sizes at which light is told from the pattern
 _AROUND = 2.4  # pixels: the width over which the surroundings of a narrow spot are averaged
 
@@ -117,12 +119,13 @@ def _trial_box(known: np.ndarray) -> tuple[slice, ...]:
 
 def _learn(stack: np.ndarray, known: np.ndarray) -> Camera:
     """Return the offsets and the noise of the `known` pixels. The stack is overwritten."""
+    change = stack - midmean(stack)
+    deviation = local_deviation(change[:: 1 + len(change) // 8], known)
     # Flicker and bleaching are taken out, or they would count as every pixel's noise.
-    stack -= smooth(despiked(stack - midmean(stack), 0.0), _WIDTHS[3])
+    stack -= robust_mean(change, _WIDTHS[-2], _OUTLIER * deviation)
     early, late = (midmean(half) for half in np.array_split(stack, 2))
     still = midmean(stack)
-    change = np.subtract(stack, still, out=stack)
-    deviation = local_deviation(change[:: 1 + len(change) // 8], known)
+    np.subtract(stack, still, out=change)
     quiet = _quiet_frames(change, deviation, known)
     shift = midmean(change, quiet)
     still += shift
@@ -155,10 +158,15 @@ def _halves_agree(early: np.ndarray, late: np.ndarray, used: np.ndarray) -> bool
     agreeing = np.cumsum(np.sign(products[np.argsort(-np.abs(products))]))
     if (agreeing > _EVIDENCE * np.sqrt(1 + np.arange(len(agreeing)))).any():
         return True
-    # A few: one of those that rise furthest above their neighbours does so in both.
-    few = int(np.sqrt(_COINCIDENCE * len(products)))
+    # A few: of those that rise furthest above their neighbours, half are the same in both.
     rises = ((image - despiked(image, 0.0))[used] for image in (early, late))
-    return bool(few and len(np.intersect1d(*(np.argpartition(-each, few)[:few] for each in rises))))
+    first, second = (np.argsort(-each)[: np.count_nonzero(each > ROUNDING)] for each in rises)
+    for count in (2, 4, 8, 16):
+        shared = len(np.intersect1d(first[:count], second[:count]))
+        # By chance that number is Poisson's, with a mean of count² over the number of pixels.
+        if 2 * shared >= count and (count**2 / used.sum()) ** shared / math.factorial(shared) < _COINCIDENCE:
+            return True
+    return False
 
 
 def _quiet_frames(change: np.ndarray, deviation: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -249,12 +257,20 @@ def _as_columns(image: np.ndarray, along: int) -> np.ndarray:
 def _lines_differ(image: np.ndarray, known: np.ndarray, along: int) -> bool:
     """Say whether lines lie above those beside them all along their length, or below: one, or many."""
     known = _as_columns(known, along)
-    signs = np.sign(np.trunc(roughness(_as_columns(image, along)) / ROUNDING)) * known
+    rough = roughness(_as_columns(image, along)) * known
+    signs = np.sign(np.trunc(rough / ROUNDING))
     # The difference between the two halves of a line measures how much of their sum is chance.
     first, second = (half.sum(axis=0)[known.any(axis=0)] for half in np.array_split(signs, 2))
     squares = (first + second - np.mean(first + second)) ** 2 / (np.mean((first - second) ** 2) + 1)
     # A sum of n such squares has a variance of 2 n, or about 5 n since neighbouring lines are correlated.
-    return bool(max(np.sqrt(squares.max()), (squares - 1).sum() / np.sqrt(5 * len(squares))) > _EVIDENCE)
+    if max(np.sqrt(squares.max()), (squares - 1).sum() / np.sqrt(5 * len(squares))) <= _EVIDENCE:
+        return False
+    # A grid of spots passes that test too. But it is missing between its rows, which a pattern is nowhere:
+    # there, taking away what the lines share makes the image rougher.
+    profile = np.median(rough[known.any(axis=(1, 2))], axis=0) * known
+    gains = (rough**2 - (rough - profile) ** 2).sum(axis=2)
+    errors = 2 * np.sqrt((profile**2).sum(axis=2) * (rough**2).mean(axis=2))
+    return bool(np.mean(gains < -_OUTLIER * errors) < _GAPS)
 
 
 def _line_offsets(still: np.ndarray, known: np.ndarray, along: int) -> np.ndarray:

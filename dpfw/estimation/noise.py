@@ -11,8 +11,8 @@ from dpfw.spots.filters import blur
 
 _BINS = 24
 _ORDER = 5  # of the differences that measure noise: a fit of narrow spots takes in much of the lower ones
-_AROUND = 2.0  # pixels: the width over which the level around a block is averaged
-_MOST_SAMPLES = 250_000
+_AROUND = 1.5  # pixels: the width over which the level around a block is averaged
+_MOST_SAMPLES = 700_000
 _LEAST_NOISE = 1e-3  # of the movie's range: no model of a spot is better than this
 _LEAST_PHOTONS = 0.5  # on a darker background, single photons would pass for spots
 
@@ -76,12 +76,14 @@ def texture(scores: np.ndarray, levels: np.ndarray, signed: bool) -> tuple[np.nd
     return np.array([levels[part].mean() for part in parts]), np.maximum(spreads, 1.0)
 
 
-def _blocks(stack: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Return, flat, the sums of blocks of pixels under these taps along y and x, at every second pixel."""
+def _blocks(stack: np.ndarray, taps: np.ndarray, step: int) -> np.ndarray:
+    """Return, flat, the sums of blocks of pixels under these taps along y and x, at every `step` pixels."""
     for axis in (2, 3):
         if (starts := stack.shape[axis] - len(taps) + 1) > 0:
             lines = np.moveaxis(stack, axis, 0)
-            stack = np.moveaxis(sum(tap * lines[i : i + starts : 2] for i, tap in enumerate(taps)), 0, axis)
+            stack = np.moveaxis(
+                sum(tap * lines[i : i + starts : step] for i, tap in enumerate(taps)), 0, axis
+            )
     return stack.ravel()
 
 
@@ -91,14 +93,16 @@ def _difference(order: int) -> np.ndarray:
     return (taps / np.linalg.norm(taps)).astype(np.float32)
 
 
-def _samples(stack: np.ndarray, residual: np.ndarray) -> np.ndarray:
+def _samples(stack: np.ndarray, residual: np.ndarray, step: int) -> np.ndarray:
     """Return (3, block) squares whose mean is the variance, their level, and the level around them.
 
     The level weighs the pixels as the square does. For photon noise the regression of one on the other
     then has the gain as its slope, even on a flat background, since photons fall on pixels at random.
     """
     taps, around = _difference(_ORDER), blur(stack, np.array([_AROUND, _AROUND, 0.01]))
-    rows = np.array([_blocks(residual, taps) ** 2, _blocks(stack, taps**2), _blocks(around, taps**2)])
+    rows = np.array(
+        [_blocks(residual, taps, step) ** 2, *(_blocks(each, taps**2, step) for each in (stack, around))]
+    )
     return np.asarray(rows[:, np.isfinite(rows[0])], np.float64)
 
 
@@ -121,7 +125,11 @@ def _binned(
 
 def _correlation_factor(residual: np.ndarray) -> float:
     """Return the variance that first differences show over what high ones do: 1 if pixels are independent."""
-    low, high = (np.abs(_blocks(residual, _difference(order))) for order in (1, _ORDER))
+    # Both are taken at the same places, since the noise may be weaker near the edges.
+    low, high = (
+        np.abs(_blocks(residual, taps, 1))
+        for taps in (np.pad(_difference(1), _ORDER // 2), _difference(_ORDER))
+    )
     low, high = (each[np.isfinite(each)] for each in (low, high))
     if not (len(low) and len(high)):
         return 1.0
@@ -151,13 +159,14 @@ def estimate_noise(
     stack: np.ndarray, residual: np.ndarray, background: np.ndarray, footage: Footage, known: Imaging
 ) -> Noise:
     """Fit the pixels' noise, keeping what is known. The residual is NaN at missing pixels."""
+    step = 1 if stack.size <= _MOST_SAMPLES else 2
     samples = np.hstack(
-        map_batches(lambda run: _samples(stack[run], residual[run]), len(stack), footage.pixels)
+        map_batches(lambda run: _samples(stack[run], residual[run], step), len(stack), footage.pixels)
     )
     if not samples[0].any():
         samples = np.array([[_LEAST_NOISE**2], [0], [0]])
     level, variance, counts = _binned(*(thinned(row, _MOST_SAMPLES) for row in samples))
-    variance *= _correlation_factor(residual[:: 1 + residual.size // _MOST_SAMPLES])
+    variance *= _correlation_factor(residual[:: 1 + 3 * residual.size // _MOST_SAMPLES])
     centre, typical = np.average(level, weights=counts), np.average(variance, weights=counts)
     if known.gain is not None:
         slope = known.gain / footage.scale
