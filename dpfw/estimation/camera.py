@@ -31,7 +31,7 @@ from dpfw.estimation.shrinkage import shrunk, shrunk_ratio
 from dpfw.spots.batches import map_batches, thinned
 
 _EVIDENCE = 8.0  # the z-score from which a part of the model is used; higher than usual, as pixels correlate
-_COINCIDENCE = 1e-3  # or the chance that the oddest pixels of two halves of the movie would be the same
+_COINCIDENCE = 1e-3  # or the chance that the noisiest pixels of two halves of the movie would be the same
 _STANDS_OUT = 4.5  # the z-score from which a narrow spot in the still image is light, and not the pattern
 _OUTLIER = 2.0  # standard deviations beyond which a value is doubted
 _GAPS = 0.15  # the share of an image in which a pattern of lines may seem to be missing
@@ -135,7 +135,7 @@ def _learn(stack: np.ndarray, known: np.ndarray) -> Camera:
     for along in _line_axes(still):
         if _lines_differ(still, known, along):
             offset += _line_offsets(still - offset, known, along)
-    pattern, lit = _without_light(still - offset, known)
+    pattern, lit = _without_light(still - offset, local_deviation(still, known))
     usual, excess = _variances(change, quiet, deviation, lit, known)
     if _halves_agree(early, late, known & ~grown(lit)):
         # The midmean of n normal values has 1.2 times the variance of their mean.
@@ -148,25 +148,27 @@ def _learn(stack: np.ndarray, known: np.ndarray) -> Camera:
 
 
 def _halves_agree(early: np.ndarray, late: np.ndarray, used: np.ndarray) -> bool:
-    """Say whether images from two halves of the movie single out the same ones of the `used` pixels.
+    """Say whether images from two halves of the movie are rough in the same way, at the `used` pixels.
 
-    Both tests use only signs and ranks, so they hold for noise of any distribution, such as single photons.
+    This is a sign test, so it holds for noise of any distribution, such as that of single photons.
+    It starts where they are roughest, since only some pixels may be odd. It needs about eight of them.
     """
-    # Many odd pixels: the images are rough in the same way, at least where they are roughest.
     products = (roughness(early) * roughness(late))[used]
     products = products[np.abs(products) > ROUNDING**2]
     agreeing = np.cumsum(np.sign(products[np.argsort(-np.abs(products))]))
-    if (agreeing > _EVIDENCE * np.sqrt(1 + np.arange(len(agreeing)))).any():
-        return True
-    # A few: of those that rise furthest above their neighbours, half are the same in both.
-    rises = ((image - despiked(image, 0.0))[used] for image in (early, late))
-    first, second = (np.argsort(-each)[: np.count_nonzero(each > ROUNDING)] for each in rises)
-    for count in (2, 4, 8, 16):
-        shared = len(np.intersect1d(first[:count], second[:count]))
-        # By chance that number is Poisson's, with a mean of count² over the number of pixels.
-        if 2 * shared >= count and (count**2 / used.sum()) ** shared / math.factorial(shared) < _COINCIDENCE:
-            return True
-    return False
+    return bool((agreeing > _EVIDENCE * np.sqrt(1 + np.arange(len(agreeing)))).any())
+
+
+def _spikes_recur(early: np.ndarray, late: np.ndarray, used: np.ndarray) -> bool:
+    """Say whether the few pixels that are far noisier than their neighbours are the same in two halves.
+
+    The images hold logarithms of variances. The noise of light cannot be as sharp as these spikes.
+    """
+    first, second = ((image - despiked(image, 0.0))[used] > -np.log(SHARPEST) for image in (early, late))
+    # By chance the number in both has a Poisson distribution with this mean.
+    shared, mean = int((first & second).sum()), first.sum() * second.sum() / max(len(first), 1)
+    most = 2 * shared >= min(first.sum(), second.sum())
+    return bool(shared and most and shared * np.log(mean) - math.lgamma(shared + 1) < np.log(_COINCIDENCE))
 
 
 def _quiet_frames(change: np.ndarray, deviation: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -184,9 +186,11 @@ def _quiet_frames(change: np.ndarray, deviation: np.ndarray, known: np.ndarray) 
     return np.asarray(np.abs(scores - 1) < _OUTLIER)
 
 
-def _without_light(still: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the still image less its background and its spots, and a mask of the narrow spots."""
-    deviation = local_deviation(still, known)
+def _without_light(still: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the still image less its background and its spots, and a mask of the narrow spots.
+
+    `deviation` is the image of the standard deviation of pattern and noise, which light must stand out from.
+    """
     doubt = _OUTLIER * deviation
     # Narrow spots are cut out whole, and first, so that they do not show at the wider sizes.
     # One, two or three odd pixels side by side make no spot.
@@ -204,8 +208,10 @@ def _without_light(still: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np
         band = finer - coarser
         # The share of independent pixels' variance that this difference of two Gaussians passes.
         passed = np.dot([1, 1, -2], (np.pi * width**2 * np.array([4, 16, 10])) ** (-dim / 2))
+        # Beyond the first octave the narrow spots count too, so that their skirts are kept.
+        whole = band if width == _WIDTHS[0] else smooth(plain, width) - smooth(plain, 2 * width)
         # Light in one octave reaches into all wider ones, so the strength never falls.
-        strength = np.maximum(strength, smooth(band**2, 2 * width) / (np.float32(passed) * doubt**2))
+        strength = np.maximum(strength, smooth(whole**2, 2 * width) / (np.float32(passed) * doubt**2))
         pattern -= band * (1 - strength**-2)
 
     # On a spot, only a pixel that is sharper than any optics can be told from it.
@@ -231,7 +237,7 @@ def _variances(
     early, late = (
         np.log(variance(half)) for half in (slice(len(change) // 2), slice(len(change) // 2, None))
     )
-    if not _halves_agree(early, late, known & ~grown(lit)):
+    if not any(test(early, late, known & ~grown(lit)) for test in (_halves_agree, _spikes_recur)):
         return alike
     own = variance(slice(None))
     beside = despiked(own, 0.0)
@@ -283,7 +289,8 @@ def _line_offsets(still: np.ndarray, known: np.ndarray, along: int) -> np.ndarra
     seen = known.any(axis=0, keepdims=True)
     profile = np.nanmedian(np.where(known | ~seen, detail, np.nan), axis=0, keepdims=True)
     # A row of cells or of spots shows in the profile too, and is told from the pattern as in an image.
-    return np.moveaxis(_without_light(profile, seen)[0], 2, 3 - along)
+    # It must stand out twice as far, since a straight line of light across the image is unlikely.
+    return np.moveaxis(_without_light(profile, 2 * local_deviation(profile, seen))[0], 2, 3 - along)
 
 
 def _is_banded(stack: np.ndarray, known: np.ndarray, along: int) -> bool:

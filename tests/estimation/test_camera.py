@@ -62,6 +62,9 @@ SOUND = {
     "still and narrow": lambda: film(SHAPE, STILL, 2000, 0.6),
     "still and faint": lambda: film(SHAPE, STILL, 30, 0.6),
     "a crowded grid": lambda: film(SHAPE, walks(lattice(96, 16), FRAMES, 0), 600, 0.9),
+    "still, narrow and crowded": lambda: film(
+        SHAPE, walks(lattice(96, 22), 1, 1.2).repeat(FRAMES, 1), 600, 0.7
+    ),
     "dark": lambda: film(SHAPE, PATHS, 100, background=0.05),
     "single photons": lambda: emccd(PATHS, 60, 0.05),
     "flickering": lambda: PHOTONS * np.random.default_rng(0).uniform(0.7, 1.3, (FRAMES, 1, 1)),
