@@ -51,8 +51,8 @@ class MovieConfig(Section):
     max_gap: int = Field(4, ge=0, le=100, description="The most dark frames in a row that a track bridges.")
     repair: bool = Field(
         True,
-        description="Leave out hot and dead pixels, one-pixel spikes and constant padding. "
-        "Turn it off for spots narrower than half a pixel.",
+        description="Leave out hot and dead pixels, one-pixel spikes, constant padding, and the offsets and "
+        "excess noise of single pixels. Turn it off for spots narrower than half a pixel.",
     )
 
     @field_validator("background", mode="before")

@@ -38,7 +38,7 @@ _GAPS = 0.15  # the share of an image in which a pattern of lines may seem to be
 _WIDTHS = 0.8 * 2.0 ** np.arange(6)  # pixels: the sizes at which light is told from the pattern
 _AROUND = 2.4  # pixels: the width over which the surroundings of a narrow spot are averaged
 
-_SAMPLED_PIXELS = 16_000_000  # frames are sampled until they hold this many pixels,
+_SAMPLED_PIXELS = 8_000_000  # frames are sampled until they hold this many pixels,
 _FRAMES = (16, 64)  # but at least and at most so many
 _TRIAL_PIXELS = 20_000  # of each frame, in which a pattern is looked for before the rest is calibrated
 _LEAST_FRAMES = (3, 8)  # for an offset, and for a variance
@@ -286,7 +286,7 @@ def _line_offsets(still: np.ndarray, known: np.ndarray, along: int) -> np.ndarra
         _as_columns(still - robust_mean(still, _WIDTHS[-1], doubt), along),
         _as_columns(known, along),
     )
-    seen = known.any(axis=0, keepdims=True)
+    seen = np.asarray(known.any(axis=0, keepdims=True))
     profile = np.nanmedian(np.where(known | ~seen, detail, np.nan), axis=0, keepdims=True)
     # A row of cells or of spots shows in the profile too, and is told from the pattern as in an image.
     # It must stand out twice as far, since a straight line of light across the image is unlikely.

@@ -81,9 +81,8 @@ def _blocks(stack: np.ndarray, taps: np.ndarray, step: int) -> np.ndarray:
     for axis in (2, 3):
         if (starts := stack.shape[axis] - len(taps) + 1) > 0:
             lines = np.moveaxis(stack, axis, 0)
-            stack = np.moveaxis(
-                sum(tap * lines[i : i + starts : step] for i, tap in enumerate(taps)), 0, axis
-            )
+            sums = sum(tap * lines[i : i + starts : step] for i, tap in enumerate(taps))
+            stack = np.moveaxis(np.asarray(sums), 0, axis)
     return stack.ravel()
 
 
