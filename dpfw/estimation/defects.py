@@ -6,7 +6,7 @@ from dpfw.spots.batches import map_batches, thinned
 
 _SAMPLED_FRAMES = 32
 _SAMPLED_PIXELS = 4_000_000
-_SHARPEST = 0.15  # a spot of width 0.45 pixels or more gives its four neighbours over this share of its peak
+SHARPEST = 0.15  # a spot of width 0.45 pixels or more gives its four neighbours over this share of its peak
 _HOT, _STRUCK = 6.0, 8.0  # standard deviations by which a pixel must stand out: in the mean, and in a frame
 _RARE = 0.01  # defects are no more than this share of the pixels
 
@@ -74,7 +74,7 @@ def _spikes(stack: np.ndarray, pixels: np.ndarray, least: float) -> np.ndarray:
     # It may have one bad neighbour, but two make an edge or a line.
     alone = (np.sign(rise) * (value - near) > np.abs(rise) / 2).mean(axis=0) >= 0.75
     shoulder = np.sign(rise) * (beside - np.median(far, axis=0))
-    return pixels[(np.abs(rise) > least) & alone & (shoulder < _SHARPEST * np.abs(rise))]
+    return pixels[(np.abs(rise) > least) & alone & (shoulder < SHARPEST * np.abs(rise))]
 
 
 def _steady_spikes(stack: np.ndarray, least: float) -> np.ndarray:
@@ -105,13 +105,22 @@ def spikes(counts: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray
     # The upper quantile keeps single photons on a dark background from counting as defects.
     noise, extreme = np.nanquantile(rises, [0.68, 0.998])
     hot = _steady_spikes(sample, max(2 * noise, extreme / 4))
-    high = np.nanquantile(thinned(sample, 50_000), 0.995)
+    high, least = np.nanquantile(thinned(sample, 50_000), 0.995), max(_STRUCK * noise, 5 * extreme)
 
     def strikes(run: slice) -> np.ndarray:
-        found = _spikes(counts[run], np.flatnonzero(counts[run] > high), max(_STRUCK * noise, 5 * extreme))
-        return found + run.start * size
+        return _spikes(counts[run], np.flatnonzero(counts[run] > high), least) + run.start * size
+
+    def risen(distance: int, pixels: np.ndarray) -> np.ndarray:
+        """Return by how much the pixels this far around exceed their usual values, which hold any offset."""
+        history = np.arange(len(sample))[:, None] * size + pixels % size
+        usual = np.quantile(_around(sample, history, distance), 0.5, axis=1, method="lower")
+        return np.asarray(np.median(_around(counts, pixels, distance) - usual, axis=0))
 
     struck = np.concatenate(map_batches(strikes, len(counts), size // 4 + 1))
+    struck = struck[np.abs(risen(0, struck)) > least]
+    # If most of them lift their neighbours too, however little, they are the spots of very sharp optics.
+    if np.count_nonzero(risen(1, struck) - risen(2, struck) > 2 * noise) > len(struck) / 2:
+        struck = nothing
     hot = hot if len(hot) <= max(_RARE * size, 1) else nothing
     return hot, struck[~np.isin(struck % size, hot)]
 

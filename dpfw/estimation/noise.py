@@ -7,9 +7,12 @@ import numpy as np
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.imaging import Imaging
 from dpfw.spots.batches import map_batches, thinned
+from dpfw.spots.filters import blur
 
 _BINS = 24
-_MOST_SAMPLES = 250_000
+_ORDER = 5  # of the differences that measure noise: a fit of narrow spots takes in much of the lower ones
+_AROUND = 1.5  # pixels: the width over which the level around a block is averaged
+_MOST_SAMPLES = 700_000
 _LEAST_NOISE = 1e-3  # of the movie's range: no model of a spot is better than this
 _LEAST_PHOTONS = 0.5  # on a darker background, single photons would pass for spots
 
@@ -73,25 +76,44 @@ def texture(scores: np.ndarray, levels: np.ndarray, signed: bool) -> tuple[np.nd
     return np.array([levels[part].mean() for part in parts]), np.maximum(spreads, 1.0)
 
 
-def _roughness(stack: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the means of 2 × 2 pixels, and squared differences among them whose mean is the variance.
-
-    For photon noise the regression of one on the other has the gain as its slope, even on a flat
-    background, because the photons of a block fall on its pixels at random.
-    """
+def _blocks(stack: np.ndarray, taps: np.ndarray, step: int) -> np.ndarray:
+    """Return, flat, the sums of blocks of pixels under these taps along y and x, at every `step` pixels."""
     for axis in (2, 3):
-        if stack.shape[axis] > 1:
-            a, b = ((slice(None),) * axis + (part,) for part in (slice(0, -1, 2), slice(1, None, 2)))
-            stack, residual = (stack[a] + stack[b]) / 2, (residual[a] - residual[b]) * np.float32(0.5**0.5)
-    level, square = stack.ravel(), residual.ravel() ** 2
-    known = np.isfinite(square)
-    return level[known].astype(np.float64), square[known].astype(np.float64)
+        if (starts := stack.shape[axis] - len(taps) + 1) > 0:
+            lines = np.moveaxis(stack, axis, 0)
+            sums = sum(tap * lines[i : i + starts : step] for i, tap in enumerate(taps))
+            stack = np.moveaxis(np.asarray(sums), 0, axis)
+    return stack.ravel()
 
 
-def _binned(level: np.ndarray, square: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mean level, mean square and count of bins that thin out towards both extremes."""
+def _difference(order: int) -> np.ndarray:
+    """Return the taps of a finite difference, scaled so that independent noise keeps its variance."""
+    taps = np.poly(np.ones(order))
+    return (taps / np.linalg.norm(taps)).astype(np.float32)
+
+
+def _samples(stack: np.ndarray, residual: np.ndarray, step: int) -> np.ndarray:
+    """Return (3, block) squares whose mean is the variance, their level, and the level around them.
+
+    The level weighs the pixels as the square does. For photon noise the regression of one on the other
+    then has the gain as its slope, even on a flat background, since photons fall on pixels at random.
+    """
+    taps, around = _difference(_ORDER), blur(stack, np.array([_AROUND, _AROUND, 0.01]))
+    rows = np.array(
+        [_blocks(residual, taps, step) ** 2, *(_blocks(each, taps**2, step) for each in (stack, around))]
+    )
+    return np.asarray(rows[:, np.isfinite(rows[0])], np.float64)
+
+
+def _binned(
+    square: np.ndarray, level: np.ndarray, around: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean level, mean square and count of bins that thin out towards both extremes.
+
+    Blocks are sorted by the level around them, which depends less on their own noise than their level does.
+    """
     ranks = 1 / (1 + np.exp(-np.linspace(-7, 7, _BINS - 1)))
-    bins = np.searchsorted(np.unique(np.quantile(thinned(level, 50_000), ranks)) + 1e-6, level)
+    bins = np.searchsorted(np.unique(np.quantile(thinned(around, 50_000), ranks)) + 1e-6, around)
     counts = np.bincount(bins)
     means = np.bincount(bins, square) / np.maximum(counts, 1)
     for _ in range(2):  # hot pixels and sharp edges are not noise
@@ -100,30 +122,50 @@ def _binned(level: np.ndarray, square: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.bincount(bins, level)[used] / counts[used], means[used], counts[used]
 
 
+def _correlation_factor(residual: np.ndarray) -> float:
+    """Return the variance that first differences show over what high ones do: 1 if pixels are independent."""
+    # Both are taken at the same places, since the noise may be weaker near the edges.
+    low, high = (
+        np.abs(_blocks(residual, taps, 1))
+        for taps in (np.pad(_difference(1), _ORDER // 2), _difference(_ORDER))
+    )
+    low, high = (each[np.isfinite(each)] for each in (low, high))
+    if not (len(low) and len(high)):
+        return 1.0
+    # Clipped, since a few sharp edges are not noise.
+    low, high = (np.minimum(each, np.quantile(each, 0.999)) for each in (low, high))
+    return float(np.mean(low**2) / np.mean(high**2)) if low.any() and high.any() else 1.0
+
+
 def _line(level: np.ndarray, variance: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """Fit variance against level, robustly. Return the slope and its standard error."""
-    mean = np.average(variance, weights=counts)
-    fitted, trust = np.maximum(variance, mean / 4), np.ones(len(level))
+    """Fit variance against level, robustly. Return the slope, and its standard error if it were 0."""
+    mean, scatter = np.average(variance, weights=counts), np.sqrt(2 / counts + 0.01**2)
+    weights = scatter**-2
+    chance = mean / np.sqrt(weights @ (level - np.average(level, weights=weights)) ** 2 + 1e-30)
     for _ in range(6):
-        error = fitted * np.sqrt(2 / counts + 0.01**2)
-        weights = trust / error**2
         centred = level - np.average(level, weights=weights)
         leverage = weights @ centred**2 + 1e-30
         slope = weights @ (centred * variance) / leverage
         line = np.average(variance, weights=weights) + slope * centred
-        fitted, trust = np.maximum(line, mean / 4), 1 / (1 + ((variance - line) / (3 * error)) ** 2)
-    return float(slope), float(leverage**-0.5)
+        # Where single photons make up the noise, it scatters by their size, however dark it is on average.
+        error = np.maximum(line, max(mean / 4, _LEAST_PHOTONS * slope**2)) * scatter
+        # Blocks that no photon reached show the read noise: they lie on the law's floor, and off its line.
+        weights = (line >= min(variance.min(), line.max())) / (error**2 + ((variance - line) / 3) ** 2)
+    return float(slope), float(chance)
 
 
 def estimate_noise(
     stack: np.ndarray, residual: np.ndarray, background: np.ndarray, footage: Footage, known: Imaging
 ) -> Noise:
     """Fit the pixels' noise, keeping what is known. The residual is NaN at missing pixels."""
-    parts = map_batches(lambda run: _roughness(stack[run], residual[run]), len(stack), footage.pixels)
-    level, square = (thinned(np.concatenate(part), _MOST_SAMPLES) for part in zip(*parts, strict=True))
-    if not square.any():
-        level, square = np.zeros(1), np.full(1, _LEAST_NOISE**2)
-    level, variance, counts = _binned(level, square)
+    step = 1 if stack.size <= _MOST_SAMPLES else 2
+    samples = np.hstack(
+        map_batches(lambda run: _samples(stack[run], residual[run], step), len(stack), footage.pixels)
+    )
+    if not samples[0].any():
+        samples = np.array([[_LEAST_NOISE**2], [0], [0]])
+    level, variance, counts = _binned(*(thinned(row, _MOST_SAMPLES) for row in samples))
+    variance *= _correlation_factor(residual[:: 1 + 3 * residual.size // _MOST_SAMPLES])
     centre, typical = np.average(level, weights=counts), np.average(variance, weights=counts)
     if known.gain is not None:
         slope = known.gain / footage.scale
