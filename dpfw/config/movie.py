@@ -19,6 +19,11 @@ class MovieConfig(Section):
         description="The frames over which the background is averaged. By default 8; or fewer if it moves "
         "fast, and `background_scale` is not given.",
     )
+    texture: bool | None = Field(
+        None,
+        description="Whether the background has still detail that is finer than `background_scale`, such as "
+        "the edges of cells. Estimated by default, unless `background_scale` is given.",
+    )
     noise: PositiveFloat | None = Field(
         None,
         description="Standard deviation of a pixel of the darkest background, in counts. "

@@ -7,6 +7,7 @@ from dpfw.config.schema import Config
 _LATER_KEYS = (
     *("tracks", "solver.min_gain", "movie.background_time", "operator.frame_time", "penalty.exact"),
     *("data.mask", "data.separation", "data.pixel_size", "data.frame_interval", "simulate.lines"),
+    "movie.texture",
 )
 
 
@@ -23,5 +24,7 @@ def unused_keys(config: Config) -> dict[str, Any]:
 
 def format_version(config: Config) -> int:
     """Return the oldest version that can read this config."""
+    if config.movie.texture is not None:
+        return 3
     unused = sum(len(each) if isinstance(each, dict) else 1 for each in unused_keys(config).values())
     return 1 if unused == len(_LATER_KEYS) and config.data.kept(2).step == 1 else 2

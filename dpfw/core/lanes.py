@@ -323,6 +323,20 @@ def turned(_: Any, values: Any) -> Any:
     return values(values), emit
 
 
+@intrinsic
+def split_exponent(_: Any, values: Any) -> Any:
+    """Return m in [√½, √2) and the whole number e, for which positive float32 lanes are m × 2^e."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, real = ir.VectorType(ir.IntType(32), values.count), arguments[0].type
+        bits, places = builder.bitcast(arguments[0], whole), whole([23] * values.count)
+        exponent = builder.ashr(builder.sub(bits, whole([0x3F3504F3] * values.count)), places)  # √½
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), real)
+        return context.make_tuple(builder, signature.return_type, [mantissa, builder.sitofp(exponent, real)])
+
+    return types.UniTuple(values, 2)(values), emit
+
+
 def _across(name: str) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _call(builder, f"vector.reduce.{name}", arguments[0].type.element, *arguments, flags=_FAST)

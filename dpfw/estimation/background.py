@@ -1,23 +1,21 @@
 """A background that is smooth in space and changes slowly, apart from flicker of the whole frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import repeat
 
 import numpy as np
 
-from dpfw.core.threads import parallel_map
-from dpfw.estimation.noise import Noise
+from dpfw.core import tuning
+from dpfw.estimation.texture import Texture
 from dpfw.spots.filters import Band, apply_bands, blur, regression_band
-from dpfw.spots.points import spot_norm
+from dpfw.spots.points import nearest_pixels, spot_norm
 
-MEMORIES = (8.0, 4.0, 2.0, 1.0, 0.5)
+MEMORIES = (8.0, 4.0, 2.0, 1.0, 0.5, 0.25)
 """The frames over which the background's shape may be averaged: the first that follows it is used."""
 
 _LARGEST_CELL = 16
-_TOLERATED_ERROR = 0.4  # of the background under a spot, in standard deviations of one frame's noise
 _MISSED = 0.3  # of a spot's light
-_HOLLOWS = 0.02  # the share of the field that may be hollow
 _SCALE_RATIO = 1.5
 
 
@@ -48,7 +46,7 @@ class Cells:
     """A coarse grid over a frame of shape (z, y, x), for a background of a given scale in x."""
 
     def __init__(self, shape: tuple[int, ...], widths: np.ndarray, scale: float) -> None:
-        self.shape = shape
+        self.shape, self.scale = shape, scale
         self._degree = 0 if scale >= flat_scale(shape) else 2
         self._scales = [float(scale * _on_ladder(stretch)) for stretch in widths[::-1] / widths[0]]
         self.counts = tuple(
@@ -70,10 +68,10 @@ class Cells:
         """Return smooth values in these cells, or in those of a grid with `targets` along each axis."""
         return apply_bands(cells, self._smoothing(targets or self.counts))
 
-    def noise_gain(self) -> np.ndarray:
+    def noise_gain(self, targets: tuple[int, ...] | None = None) -> np.ndarray:
         """Return (z, y, x) the standard deviation in smooth cells of independent unit noise in pixels."""
-        bands = zip(self._averaging(self.shape), self._smoothing(self.counts), strict=True)
-        z, y, x = (mean.noise_gain() * smooth.noise_gain() for mean, smooth in bands)
+        bands = zip(self._averaging(self.shape), self._smoothing(targets or self.counts), strict=True)
+        z, y, x = (mean.noise_gain().mean() * smooth.noise_gain() for mean, smooth in bands)
         return z[:, None, None] * y[:, None] * x
 
 
@@ -84,13 +82,41 @@ def _on_ladder(value: float) -> float:
 
 @dataclass(frozen=True)
 class Background:
-    """The background of every frame, held as cells (frame, z, y, x) that are not yet smoothed in space."""
+    """The background of some frames: a smooth part, and perhaps a still texture.
+
+    Attributes:
+        cells: (frame, z, y, x) the smooth part, before it is smoothed in space.
+        memory: the frames over which it is averaged, or None if it was given.
+        gains: (frame,) a factor on the texture.
+    """
 
     grid: Cells
     cells: np.ndarray
+    memory: float | None = None
+    texture: Texture | None = None
+    gains: np.ndarray | None = None
+
+    @classmethod
+    def constant(cls, shape: tuple[int, ...], widths: np.ndarray, level: float, frames: int) -> "Background":
+        grid = Cells(shape, widths, 1e9)
+        return cls(grid, np.full((frames, *grid.counts), level, np.float32))
+
+    def following(self, cells: np.ndarray, frames: np.ndarray, targets: np.ndarray) -> "Background":
+        """Return it for the target frames, from some frames' cells averaged over time. Flicker is kept."""
+        assert self.memory is not None
+        quick = flicker(cells, self.grid)
+        steady = time_band(frames, targets, self.memory).apply(cells - quick, 0)
+        steady[np.isin(targets, frames)] += quick
+        return replace(self, cells=steady)
+
+    def smooth_levels(self, frames: np.ndarray | slice) -> np.ndarray:
+        return self.grid.smooth(self.cells[frames], self.grid.shape)
 
     def levels(self, frames: np.ndarray | slice) -> np.ndarray:
-        return self.grid.smooth(self.cells[frames], self.grid.shape)
+        levels = self.smooth_levels(frames)
+        if self.texture is not None and self.gains is not None:
+            levels += self.gains[frames, None, None, None] * self.texture.levels
+        return levels
 
     @cached_property
     def _smooth(self) -> np.ndarray:
@@ -107,7 +133,10 @@ class Background:
                 low = np.clip(place, 0, count - 2).astype(np.int64)
                 sides = (low * stride, 1 - (place - low)), ((low + 1) * stride, place - low)
                 corners = [(index + shift, share * part) for index, share in corners for shift, part in sides]
-        return np.sum([smooth.ravel()[index] * share for index, share in corners], axis=0)
+        levels = np.sum([smooth.ravel()[index] * share for index, share in corners], axis=0)
+        if self.texture is not None and self.gains is not None:
+            levels += self.gains[frames] * self.texture.levels[nearest_pixels(positions, self.grid.shape)]
+        return levels
 
 
 def flat_scale(shape: tuple[int, ...]) -> float:
@@ -141,32 +170,48 @@ def flicker(cells: np.ndarray, grid: Cells) -> np.ndarray:
 
 def time_band(frames: np.ndarray, targets: np.ndarray, memory: float) -> Band:
     """Return the smoothing from these frames to the target frames."""
-    spacing = (targets[-1] - targets[0]) / len(frames)
+    stride = float(np.median(np.diff(frames))) if len(frames) > 1 else 1.0
+    spacing = stride if stride > 1 else 0.0
     return regression_band(frames.astype(np.float64), targets.astype(np.float64), max(memory, spacing), 1)
 
 
-def steadied(cells: np.ndarray, grid: Cells, in_time: Band) -> np.ndarray:
-    """Return the cells averaged over time, with each frame's flicker kept."""
-    quick = flicker(cells, grid)
-    return quick + in_time.apply(cells - quick, 0)
+def _ladder(shape: tuple[int, ...], widths: np.ndarray) -> list[float]:
+    """Return the scales to choose from, from the finest to a flat background."""
+    scales, flat = [finest_scale(shape, widths)], flat_scale(shape)
+    while scales[-1] < flat:
+        scales.append(scales[-1] * _SCALE_RATIO if scales[-1] < flat / 6 else flat)
+    return scales
+
+
+def _estimate(
+    cells: np.ndarray, grid: Cells, scale: float, widths: np.ndarray, deviation: np.ndarray, averaging: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the background at a scale, in a finer grid's cells, and how far above it another may lie."""
+    coarse = Cells(grid.shape, widths, scale)
+    tolerated = tuning.TOLERATED_HOLLOW * spot_norm(widths, np.array(grid.shape[::-1]))
+    errors = 2.5 * averaging * coarse.noise_gain(grid.counts)
+    return coarse.smooth(coarse.means(cells), grid.counts), deviation * (tolerated + errors)
 
 
 def choose_memory(
-    cells: np.ndarray, frames: np.ndarray, grid: Cells, widths: np.ndarray, noise: Noise
+    cells: np.ndarray, frames: np.ndarray, grid: Cells, widths: np.ndarray, deviation: np.ndarray
 ) -> float:
     """Return the longest memory that follows the background, given in these frames' cells of the finest grid.
 
-    As for the scale, it is too long once it leaves hollows. They are looked for at twice that grid's scale,
-    since the wake of a faint spot is a hollow too.
+    As for the scale, it is too long once it leaves hollows. They are looked for at coarser scales than that
+    grid's, since the wake of a faint spot is a hollow too.
     """
-    coarse = Cells(grid.shape, widths, 2 * finest_scale(grid.shape, widths))
-    cells = coarse.means(cells)
-    cells = cells - flicker(cells, coarse)
-    each = coarse.smooth(cells)
-    norm = spot_norm(widths, np.array(grid.shape[::-1]))
-    ceiling = each + noise.deviation(each) * (_TOLERATED_ERROR * norm + 2.5 * coarse.noise_gain())
+    cells = cells - flicker(cells, grid)
+    estimates = [
+        _estimate(cells, grid, scale, widths, deviation, 1.0)
+        for scale in _ladder(grid.shape, widths)[2:5:2] or [flat_scale(grid.shape)]
+    ]
     for memory in MEMORIES[:-1]:
-        if np.mean(time_band(frames, frames, memory).apply(each, 0) > ceiling) < 0.01:
+        in_time = time_band(frames, frames, memory)
+        if all(
+            np.mean(in_time.apply(each, 0) > each + room) < tuning.HOLLOW_SHARE / 2
+            for each, room in estimates
+        ):
             return memory
     return MEMORIES[-1]
 
@@ -175,35 +220,30 @@ def choose_scale(
     cells: np.ndarray,
     light: np.ndarray,
     averaging: float,
-    shape: tuple[int, ...],
+    grid: Cells,
     widths: np.ndarray,
-    noise: Noise,
+    deviation: np.ndarray,
 ) -> float:
     """Return the largest scale that follows the background, given in cells of the finest grid.
 
-    Faint spots only add light, so a scale is too large once it leaves hollows. `averaging` is the
-    share of one frame's noise that is left in the cells, and `light` the cells' means of the spots.
+    Faint spots only add light, so a scale is too large once it leaves hollows: once it lies above any finer
+    one by more than that one's noise, as in Lepski's method. `averaging` is the share of a frame's noise
+    that is left in the cells, `light` the cells' means of the spots, and `deviation` that of a pixel.
     """
-    finest, flat = finest_scale(shape, widths), flat_scale(shape)
-    grid = Cells(shape, widths, finest)
-    cells, light = (each[:: max(1, len(cells) // 6)] for each in (cells, light))
-    detail = grid.smooth(cells)
-    norm = spot_norm(widths, np.array(shape[::-1]))
-    tolerance = noise.deviation(detail) * (_TOLERATED_ERROR * norm + 2.5 * averaging * grid.noise_gain())
-    ceiling, scales = detail + tolerance, [finest]
-    while scales[-1] < flat:
-        scales.append(scales[-1] * _SCALE_RATIO if scales[-1] < flat / 6 else flat)
-
-    def leaves_hollows(scale: float) -> bool:
-        coarse = Cells(shape, widths, scale)
-        excess = coarse.smooth(coarse.means(cells), grid.counts) - ceiling
-        if np.mean(excess > 0) <= _HOLLOWS:
-            return False
-        # What round fits miss of bright spots lies in the cells too, and is no reason for a finer scale.
-        missed = _MISSED * blur(light, scale * widths / widths[0] * np.divide(grid.counts, shape)[::-1])
-        return bool(np.mean(excess > missed) > _HOLLOWS)
-
-    failed = parallel_map(leaves_hollows, scales[1:])
-    # One step short of the last that held, which may only just have; unless few frames are averaged, for
-    # then a fine background takes in much of every spot.
-    return scales[max(failed.index(True) - (averaging < 0.5), 0)] if any(failed) else flat
+    cells, light, deviation = (each[:: max(1, len(cells) // 12)] for each in (cells, light, deviation))
+    scales, ceiling = _ladder(grid.shape, widths), np.full_like(cells, np.inf)
+    for rung, scale in enumerate(scales):
+        levels, room = _estimate(cells, grid, scale, widths, deviation, averaging)
+        # What the fits miss of bright spots lies in the cells too, and is no reason for a finer scale.
+        if np.mean(levels > ceiling) > tuning.HOLLOW_SHARE:
+            missed = _MISSED * blur(
+                light, scale * widths / widths[0] * np.divide(grid.counts, grid.shape)[::-1]
+            )
+            if np.mean(levels > ceiling + missed) > tuning.HOLLOW_SHARE:
+                # One step short of the last that held, which may only just have; unless it is fine and few
+                # frames are averaged, for then it takes in much of every spot.
+                return scales[
+                    max(rung - 1 - (averaging < 0.5 or scale > 2.25 * tuning.STILL_SCALE * widths[0]), 0)
+                ]
+        ceiling = np.minimum(ceiling, levels + room)
+    return scales[-1]

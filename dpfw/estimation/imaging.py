@@ -27,6 +27,7 @@ class Imaging:
     offset: float | None = None
     clutter: float | None = None
     step: float | None = None
+    texture: bool | None = None
 
     @property
     def widths(self) -> np.ndarray:

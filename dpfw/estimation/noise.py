@@ -68,7 +68,7 @@ def lower_spread(values: np.ndarray, signed: bool = False) -> float:
     return float(np.diff(np.quantile(thinned(values, 100_000), [0.02, 0.3]))[0] / 1.529)
 
 
-def texture(scores: np.ndarray, levels: np.ndarray, signed: bool) -> tuple[np.ndarray, np.ndarray]:
+def clutter_by_level(scores: np.ndarray, levels: np.ndarray, signed: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return rising background levels, and by what factor of 1 or more the z-scores there scatter."""
     scores, levels = thinned(scores, 100_000), thinned(levels, 100_000)
     parts = [part for part in np.array_split(np.argsort(levels, kind="stable"), 10) if len(part)]

@@ -19,6 +19,12 @@ def best_runs(gains: np.ndarray, price: float, links: np.ndarray) -> tuple[np.nd
     return starts[first:], stops[first:]
 
 
+def in_best_runs(gains: np.ndarray, price: float, links: np.ndarray) -> np.ndarray:
+    """Return `best_runs` as a (frame,) mask."""
+    starts, stops = (np.bincount(each, minlength=len(gains) + 1) for each in best_runs(gains, price, links))
+    return np.cumsum(starts - stops)[:-1] > 0
+
+
 def stretches(gains: np.ndarray, price: float, links: np.ndarray | None = None) -> list[slice]:
     """Return `best_runs` as slices."""
     starts, stops = best_runs(gains, price, np.zeros(len(gains)) if links is None else links)

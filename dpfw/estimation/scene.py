@@ -1,17 +1,18 @@
 """A movie, split into its background and the signal on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from dpfw.estimation.background import MEMORIES, Background, flicker, time_band
+from dpfw.estimation.background import MEMORIES, Background
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.imaging import Imaging
 from dpfw.estimation.noise import Noise
-from dpfw.estimation.survey import constant_background, fit_background
+from dpfw.estimation.survey import fit_background
 from dpfw.spots.batches import map_batches
 from dpfw.spots.points import spot_norm
+from dpfw.spots.profile import Profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Scene:
     background: Background
     noise: Noise
     widths: np.ndarray
-    memory: float | None = None  # frames over which the background is averaged; None if it was given
+    profile: Profile = field(default_factory=Profile.gaussian)
 
     @property
     def norm(self) -> float:
@@ -54,16 +55,6 @@ class Scene:
         signal *= self.norm
         return np.divide(signal, self.noise.deviation(background), out=signal)
 
-    def background_of(self, cells: np.ndarray) -> Background:
-        """Return the background, unless it was given, from every frame's cells with the spots taken out."""
-        if self.memory is None:
-            return self.background
-        live, grid = self.footage.live, self.background.grid
-        quick = flicker(cells[live], grid)
-        steady = time_band(live, np.arange(len(cells)), self.memory).apply(cells[live] - quick, 0)
-        steady[live] += quick
-        return Background(grid, steady)
-
     def background_counts(self, run: slice) -> np.ndarray:
         return self.footage.origin + self.footage.scale * self.background.levels(run).astype(np.float64)
 
@@ -73,8 +64,10 @@ def fit_scene(footage: Footage, imaging: Imaging, signed: bool) -> Scene:
     noise, widths = Noise.known_from(imaging, footage), imaging.widths
     if imaging.background is not None or not len(footage.live):
         level = 0.0 if imaging.background is None else footage.level_of(imaging.background)
-        return Scene(footage, constant_background(footage, widths, level, len(footage)), noise, widths)
+        return Scene(footage, Background.constant(footage.shape, widths, level, len(footage)), noise, widths)
     assert imaging.background_scale is not None
     memory = imaging.background_time or MEMORIES[0]
-    background = fit_background(footage, widths, imaging.background_scale, memory, noise, signed)
-    return Scene(footage, background, noise, widths, memory)
+    background, profile = fit_background(
+        footage, widths, imaging.background_scale, memory, bool(imaging.texture), noise, signed
+    )
+    return Scene(footage, background, noise, widths, profile)

@@ -5,21 +5,20 @@ import math
 import numpy as np
 
 from dpfw.spots.points import close_pairs
+from dpfw.spots.table import Spots
 
 LEAST_STEP = 0.05  # pixels
 _UPPER_QUINTILE = {1: 1.28, 2: 1.79}  # of the length of a standard normal vector
 
 
-def typical_step(
-    points: np.ndarray, frames: np.ndarray, extent: np.ndarray, widths: np.ndarray
-) -> float | None:
+def typical_step(points: Spots, frames: np.ndarray, extent: np.ndarray, widths: np.ndarray) -> float | None:
     """Return the root mean square step along one axis, or None if these points do not recur.
 
     A point's nearest neighbour in the next frame is either its own source or there by chance, and
     the density of points says how near chance comes.
     """
     dim = 1 + int(extent[1] > 1)
-    frame, position = frames[points["frame"]], points["position"]
+    frame, position = frames[points.frame], points.positions
     followed = np.isin(frame + 1, frames)
     if followed.sum() < 3:
         return None
@@ -39,5 +38,5 @@ def typical_step(
     within = (distance <= 1.3 * distance[np.argmax(found - chance)]) & (chance < 0.99)
     own = 1 - (1 - found[within]) / (1 - chance[within])
     variance = (distance[np.argmax(own >= 0.8 * own.max())] / _UPPER_QUINTILE[dim]) ** 2
-    error = 2 * np.median(1 / (points["precision"][:, 0] + widths[0] ** -2))
+    error = 2 * np.median(points.variances[:, 0])
     return math.sqrt(max(variance - error, variance / 4, LEAST_STEP**2))

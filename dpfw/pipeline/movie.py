@@ -21,9 +21,9 @@ from dpfw.model.problem import Problem
 from dpfw.pipeline.announcements import PENALTY_KEYS, announce_estimates
 from dpfw.pipeline.parts import PENALTY_WEIGHTS, build_problem
 from dpfw.spots.batches import thinned
-from dpfw.tracking.movie.tracker import Settings, find_tracks
+from dpfw.tracking.movie.search import Settings, find_tracks
 
-_MOVIE_KEYS = ("background_scale", "background_time", "noise", "gain", "offset", "clutter", "step")
+_MOVIE_KEYS = ("background_scale", "background_time", "texture", "noise", "gain", "offset", "clutter", "step")
 _HUBER_THRESHOLD = 3.0  # standard deviations of the noise
 _LEAST_PHOTONS = 0.01  # a Poisson background must be positive
 _SMALL_PIXELS = 2**19  # up to this size, a movie's optimum costs little
@@ -115,6 +115,8 @@ def prepare(data: Dataset, config: Config) -> PreparedMovie:
     config = _with_prices(_with_effort(config, footage), scene, _usual_interval(data.time))
     _announce(given, config, footage.dim)
     _announce_repairs(footage)
+    if imaging.texture and given.movie.texture is None:
+        notices.info("estimated that the background has still detail: movie.texture = true")
     measurements, posed = _measurements(scene, config)
     measurements = measurements.reshape(movie.shape)
     if footage.missing is not None and movie.dtype.kind == "f":

@@ -13,10 +13,10 @@ from functools import cache
 import numpy as np
 
 from dpfw.core.curves import Curves
+from dpfw.estimation.background import Background
 from dpfw.estimation.footage import Footage
 from dpfw.estimation.noise import Noise
 from dpfw.estimation.scene import Scene
-from dpfw.estimation.survey import constant_background
 from dpfw.model.fidelities import Quadratic
 from dpfw.model.operators.fourier import Fourier
 from dpfw.model.penalties import BenamouBrenier
@@ -25,7 +25,7 @@ from dpfw.solver.joint.bundle import Bundle, Landscape
 from dpfw.solver.joint.sliding import Slider
 from dpfw.solver.joint.weights import reweight
 from dpfw.tracking import samples
-from dpfw.tracking.movie.tracker import Settings, find_tracks
+from dpfw.tracking.movie.search import Settings, find_tracks
 
 
 @cache
@@ -45,7 +45,7 @@ def rehearse_movie() -> int:
     offsets = np.indices((44, 44))[::-1] - paths[..., None, None]
     movie = rng.poisson(10 + 100 * np.exp(-np.square(offsets).sum(axis=2) / 4.5).sum(axis=0))
     footage, widths = Footage(movie.astype(np.uint16), False, None, False), np.full(3, 1.5)
-    background = constant_background(footage, widths, footage.level_of(10), len(clock))
+    background = Background.constant(footage.shape, widths, footage.level_of(10), len(clock))
     scene = Scene(footage, background, Noise(0.03, 0.007, 0.001), widths)
     curves = Curves.from_dense(paths, np.full(paths.shape[:2], 10.0))
     return len(find_tracks(scene, curves, clock, Settings(1.0), lambda count: None))

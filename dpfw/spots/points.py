@@ -1,4 +1,4 @@
-"""The table of a survey's round spots: one record for each spot in each frame."""
+"""The widths of sampled spots, and the pairs of points that lie close."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,28 +9,6 @@ from dpfw.core.jit import bare_kernel
 from dpfw.core.threads import parallel_map
 
 Value = TypeVar("Value")
-
-POINT = np.dtype(
-    [
-        ("frame", np.int64),
-        ("sign", np.float64),
-        # The fit. Vectors run x, y, z, also for movies with fewer axes. Masses are magnitudes.
-        ("position", np.float64, 3),
-        ("width", np.float64, 3),
-        ("mass", np.float64),
-        # What is expected of it. A pull is the inverse of a variance.
-        ("anchor", np.float64, 3),
-        ("pull", np.float64, 3),
-        ("usual_width", np.float64, 3),
-        ("width_pull", np.float64),  # on the width's logarithm; 0 fixes the width
-        ("weight", np.float64),  # the inverse of a pixel's variance
-        # What its own frame says.
-        ("precision", np.float64, 3),
-        ("seen_mass", np.float64),
-        ("mass_precision", np.float64),
-    ],
-    align=True,
-)
 
 PIXEL_VARIANCE = 1 / 12
 _RUN = 6000  # points that a thread takes at a time
@@ -51,20 +29,10 @@ def spot_norm(widths: np.ndarray, extent: np.ndarray) -> float:
     return float(np.prod(2 * np.sqrt(np.pi) * widths[extent > 1]) ** -0.5)
 
 
-def new_points(frames: np.ndarray, positions: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Return massless points of fixed width at positions (point, axis)."""
-    points = np.zeros(len(frames), POINT)
-    points["frame"], points["sign"] = frames, 1
-    points["position"][:, : positions.shape[1]] = positions
-    points["anchor"] = points["position"]
-    points["width"] = points["usual_width"] = widths
-    points["weight"] = 1
-    return points
-
-
-def joined(*parts: np.ndarray) -> np.ndarray:
-    """Concatenate tables as bytes, which is many times faster than field by field."""
-    return np.concatenate([part.view(np.uint8) for part in parts]).view(POINT)
+def nearest_pixels(positions: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Return indices into a frame of shape (z, y, x), for positions (point, axis)."""
+    padded = np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))[:, ::-1]
+    return tuple(np.rint(padded).clip(0, np.array(shape) - 1).astype(np.int64).T)
 
 
 def in_runs(function: Callable[[slice], Value], groups: np.ndarray) -> list[Value]:
@@ -72,29 +40,6 @@ def in_runs(function: Callable[[slice], Value], groups: np.ndarray) -> list[Valu
     count = 2 * (len(groups) // (2 * _RUN)) or 1
     cuts = np.setdiff1d(np.searchsorted(groups, groups[len(groups) * np.arange(1, count) // count]), 0)
     return parallel_map(function, map(slice, [0, *cuts], [*cuts, len(groups)]))
-
-
-def gathered(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return `points[rows]`, faster."""
-    result = np.empty(len(rows), POINT)
-    source, target = (table.view(np.int64).reshape(-1, POINT.itemsize // 8) for table in (points, result))
-
-    def copy(run: slice) -> None:
-        np.take(source, rows[run], axis=0, out=target[run], mode="clip")
-
-    in_runs(copy, np.arange(len(rows)))
-    return result
-
-
-def chosen(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Return `points[mask]`, faster."""
-    return gathered(points, np.flatnonzero(mask))
-
-
-def raster_order(points: np.ndarray) -> np.ndarray:
-    """Return the order by frame and then x, which the search for neighbours needs."""
-    x = points["position"][:, 0].copy()
-    return np.argsort(points["frame"] * (np.ptp(x) + 1 if len(x) else 1) + x, kind="stable")
 
 
 def close_pairs(

@@ -142,8 +142,8 @@ def test_the_wrong_kind_or_a_newer_format_is_refused(tmp_path):
         with pytest.raises(InputError, match=message):
             reader(other)
         with h5py.File(shutil.copy(own, tmp_path / "newer.h5"), "r+") as file:
-            file.attrs["format_version"] = 3
-        with pytest.raises(InputError, match=r"version 3, newer .* upgrade dpfw"):
+            file.attrs["format_version"] = 99
+        with pytest.raises(InputError, match=r"version 99, newer .* upgrade dpfw"):
             reader(tmp_path / "newer.h5")
 
 

@@ -6,11 +6,13 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
-from dpfw.tracking.movie import contest, drawing, flow
+from dpfw.spots import drawing, fitter
+from dpfw.spots.profile import Profile
+from dpfw.spots.table import FREE_VALUES, LIGHT, POSITION, Spots
+from dpfw.tracking.movie import flow
 from dpfw.tracking.movie.motion import Motion
-from dpfw.tracking.movie.profile import Profile
-from dpfw.tracking.movie.spots import FREE_VALUES, LIGHT, POSITION, Spots
 
+GAUSSIAN = Profile.gaussian().core
 SHAPES = {1: (1, 1, 40), 2: (1, 30, 32), 3: (15, 26, 28)}
 
 
@@ -45,12 +47,35 @@ def test_two_overlapping_spots_get_the_optimum_errors_and_evidence_of_laplace(di
 
     values, residual, frames = truth.copy(), image[None].astype(np.float32), np.zeros(2, np.int64)
     values[:, 0] += 0.4
-    drawing.draw_all(residual, frames, values, dim, -np.ones(2))
-    spreads, outcomes, bounds = np.zeros((2, 8)), np.zeros((1, 3)), np.array([[-1e3], [1e3]]) * np.ones(8)
-    contest.contest(
-        *(residual, np.ones_like(residual), 0.0, dim, bounds, 12.0, frames, np.ones(2), np.ones(2, bool)),
-        *(values, truth, pulls, spreads, np.array([[1, -1, -1, -1]]), np.zeros(1), outcomes),
-        *contest.scratch(image.size),
+    drawing.draw_all(residual, frames, values, dim, GAUSSIAN, -np.ones(2))
+    spreads, outcomes, bounds = np.zeros((2, 8)), np.zeros((1, 2)), np.array([[-1e3], [1e3]]) * np.ones(8)
+    fitter.compare(
+        *(
+            residual,
+            np.ones_like(residual),
+            0.0,
+            0.0,
+            dim,
+            GAUSSIAN,
+            bounds,
+            12.0,
+            frames,
+            np.ones(2),
+            np.ones(2, bool),
+        ),
+        *(
+            values,
+            truth,
+            pulls,
+            spreads,
+            values.copy(),
+            np.zeros(2),
+            np.zeros((2, 4)),
+            np.array([[1, -1, -1, -1]]),
+            np.zeros(1),
+            outcomes,
+        ),
+        *fitter.scratch(image.size),
     )
     best, variances, evidence = laplace([0, 1])
     assert np.abs((values[:, :free].ravel() - best) / np.sqrt(variances)).max() < 0.2
@@ -115,7 +140,7 @@ def test_a_spot_in_the_last_corner_is_drawn_on_its_own_frame_alone(dim):
     values = np.array([0, 60, 0.9, 0, 0.2, -0.15, 0, 0.1]) * (np.arange(8) < FREE_VALUES[dim])
     values[POSITION] = np.array(SHAPES[dim][::-1]) - 1
     movie = np.zeros((2, *SHAPES[dim]), np.float32)
-    drawing.draw_all(movie, np.zeros(1, np.int64), values[None], dim, np.ones(1))
+    drawing.draw_all(movie, np.zeros(1, np.int64), values[None], dim, GAUSSIAN, np.ones(1))
     assert_allclose(movie[0], spot(values, dim), atol=1e-3 * movie.max())
     assert not movie[1].any()
 
@@ -149,5 +174,7 @@ def test_a_radial_profile_is_drawn_linearly_between_its_rings(dim, x):
     profile.apply(residual, variance, Spots.candidates(np.zeros(1), -np.ones(1), values[None]), dim)
     height = values[LIGHT] / np.sqrt(np.pi ** (dim / 2) * np.exp(0.3 * min(dim, 2) + 0.1 * (dim == 3)))
     radii = np.sqrt(-2 * np.log(spot(values, dim) / height + 1e-300)) / drawing.RING
-    assert_allclose(residual[0], height * np.interp(radii, rings, profile.halo), atol=1e-3 * height)
-    assert_allclose(variance[0], height**2 * np.interp(radii, rings, profile.glare), atol=1e-3 * height**2)
+    drawing.draw_all(residual, np.zeros(1, np.int64), values[None], dim, profile.core, np.ones(1))
+    expected = spot(values, dim) + height * np.interp(radii, rings, profile.halo)
+    assert_allclose(residual[0], expected, atol=2e-3 * height)
+    assert_allclose(variance[0], height**2 * np.interp(radii, rings, profile.stray), atol=1e-3 * height**2)

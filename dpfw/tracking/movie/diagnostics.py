@@ -3,10 +3,11 @@
 import numpy as np
 
 from dpfw.estimation.noise import lower_spread
+from dpfw.estimation.pixels import Likelihood
+from dpfw.spots.frames import BLIND
 from dpfw.spots.points import close_pairs
-from dpfw.tracking.movie.canvas import BLIND, Canvas
-from dpfw.tracking.movie.population import Population
-from dpfw.tracking.movie.spots import SIZE, Spots
+from dpfw.spots.table import SIZE, Spots, elongation
+from dpfw.tracking.movie.prior import Prior
 
 _SAMPLED_PIXELS = 1_500_000
 _BESIDE = 2.8  # widths within which two tracks run side by side
@@ -14,40 +15,39 @@ _LASTING = 8  # frames for which two free sources would hardly keep their offset
 _FEWEST = 10  # tracks or steps, of which a share means anything
 
 
-def measures(canvas: Canvas, spots: Spots, population: Population) -> dict[str, float]:
+def measures(likelihood: Likelihood, spots: Spots, prior: Prior) -> dict[str, float]:
     """Return the figures of spots that are sorted by track and then frame."""
-    figures = {"movie_residual": _structure(canvas, spots)}
+    figures = {"movie_residual": _structure(likelihood, spots)}
     if len(spots):
         heads = spots.heads(np.arange(len(spots)))
         track = np.cumsum(heads) - 1
         lengths = np.bincount(track)
         figures["parallel_tracks"] = _parallel_share(spots, track, lengths)
-        figures["ambiguous_steps"] = _ambiguous_share(spots, np.flatnonzero(~heads), population)
+        figures["ambiguous_steps"] = _ambiguous_share(spots, np.flatnonzero(~heads), prior)
         figures["single_frames"] = int(np.count_nonzero(lengths == 1)) / max(len(lengths), _FEWEST)
     return figures
 
 
-def _structure(canvas: Canvas, spots: Spots) -> float:
+def _structure(likelihood: Likelihood, spots: Spots) -> float:
     """Return by how much the residual exceeds independent noise: at a spot's size, or under the spots."""
-    scene = canvas.scene
-    frames = scene.footage.sample(_SAMPLED_PIXELS)
+    frames = likelihood.footage.sample(_SAMPLED_PIXELS)
     if not len(frames):
         return 0.0
-    seen = canvas.variance[frames] < BLIND
-    scores = canvas.scores(frames, scene.widths)[seen]
+    seen = likelihood.variance[frames] < BLIND
+    scores = likelihood.scores(frames, likelihood.widths)[seen]
     everywhere = (
-        lower_spread(scores, canvas.signed) * scene.noise.clutter * canvas.caution**0.5
+        lower_spread(scores, likelihood.signed) * likelihood.noise.clutter
         - 1
         - 4 / np.sqrt(1 + len(scores) / 20)
     )
     # What the fits leave of a spot, as a share of its height. A tenth of that is as bad as 30 % more noise.
-    glare = float(np.sqrt(canvas.profile.glare.max())) if len(spots) else 0.0
-    return float(max(everywhere, 3 * glare, 0))
+    stray = float(np.sqrt(likelihood.profile.stray.max())) if len(spots) else 0.0
+    return float(max(everywhere, 3 * stray, 0))
 
 
 def _parallel_share(spots: Spots, track: np.ndarray, lengths: np.ndarray) -> float:
     """Return the share of the points whose track keeps close to one other for most of its life."""
-    reach = _BESIDE * np.exp(spots.values[:, SIZE])
+    reach = _BESIDE * np.exp(spots.values[:, SIZE] + elongation(spots.values)[0])
     first, second = close_pairs(spots.frame, spots.positions, 0, float(np.quantile(reach, 0.9)))
     near = (first != second) & (
         np.linalg.norm(spots.positions[first] - spots.positions[second], axis=1)
@@ -59,11 +59,11 @@ def _parallel_share(spots: Spots, track: np.ndarray, lengths: np.ndarray) -> flo
     return float(lengths[parallel].sum() / lengths.sum())
 
 
-def _ambiguous_share(spots: Spots, ends: np.ndarray, population: Population) -> float:
+def _ambiguous_share(spots: Spots, ends: np.ndarray, prior: Prior) -> float:
     """Return the share of the steps that miss their forecast by over half the way to some other spot."""
     ends = ends[spots.frame[ends] - spots.frame[ends - 1] == 1]
     ends = ends[:: 1 + len(ends) // 5000]
-    starts = population.motion.forecasts(spots, np.arange(len(spots)))[ends - 1]
+    starts = prior.motion.forecasts(spots, np.arange(len(spots)))[ends - 1]
     steps = np.linalg.norm(spots.positions[ends] - starts, axis=1)
     if not len(ends):
         return 0.0

@@ -30,7 +30,7 @@ from dpfw.core.lanes import (
     times,
     total,
 )
-from dpfw.tracking.movie.drawing import bell
+from dpfw.spots.drawing import bell
 
 SHARE, SWITCH, PERSISTENCE, STEP, SPEED = 0, 1, 2, 3, 6
 BELIEF = (16, TILE)

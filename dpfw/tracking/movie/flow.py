@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from dpfw.spots.points import close_pairs
-from dpfw.tracking.movie.spots import Spots, widths
+from dpfw.spots.table import Spots, widths
 
 LADDER = 2.0 ** np.arange(-3, 4.5)
 """The standard deviations, in pixels along one axis, among which the steps are shared out."""

@@ -9,16 +9,12 @@ import math
 import numpy as np
 
 from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.tracking.movie.appearance_kernels import absorb, commonness, likeness
 from dpfw.tracking.movie.filtering import advance, begin, carried, meet, offset
-from dpfw.tracking.movie.traits import absorb, commonness, likeness
 
 RIVALS = 6  # links that are considered for each head
-PRICE, BLINK, REACH, MAX_SPEED, MAX_GAP = range(5)
-"""The entries of `terms`: −log of the odds of a birth and a death, and of a gap; then limits."""
-
-DARK_FRAME = 0.5  # the cost of each further frame of a gap
-_ODD_LOOKS = 0.03  # the chance that a source looks nothing like itself, as when it is blended with another
-_HOPE = 0.7  # the share of a birth's price that a piece too weak to stand alone is credited with
+PRICE, BLINK, REACH, MAX_SPEED, MAX_GAP, GAP_FRAME, NEW_LOOKS, HOPE = range(8)
+"""The entries of `terms`: the odds against a track and a gap, three limits, and three of `tuning`."""
 
 
 @strict_kernel
@@ -77,7 +73,7 @@ def link(
         forward: it and the arrays after it are scratch. `prices` starts as 0, `previous` as −1, and
             `head_looks` as `looks`.
     """
-    price, doubt = terms[PRICE], 1 - _HOPE
+    price, doubt = terms[PRICE], 1 - terms[HOPE]
     for frame in range(len(clock)):
         low, high = starts[frame], starts[frame + 1]
         for tail in range(low, high):
@@ -91,7 +87,7 @@ def link(
                 terms[REACH] * math.sqrt(span),
             )
             budget = price - doubt * (price - min(max(head_worth[head], 0.0), price))
-            budget -= (terms[BLINK] + DARK_FRAME * (gap - 1) if gap else 0.0) + (
+            budget -= (terms[BLINK] + terms[GAP_FRAME] * (gap - 1) if gap else 0.0) + (
                 price / 3 if promised[head] > frame else 0.0
             )
             first, top, own = low, high, commonness(head_looks[head], traits)
@@ -130,7 +126,7 @@ def link(
                 value -= doubt * (price - min(max(tail_worth[tail], 0.0), price))
                 if value > -3:
                     odds = likeness(head_looks[head], tail_looks[tail], traits, span) / (own * common[tail])
-                    value += math.log(_ODD_LOOKS + min(odds, 1 / _ODD_LOOKS))
+                    value += math.log(terms[NEW_LOOKS] + min(odds, 1 / terms[NEW_LOOKS]))
                 worst = 0
                 for slot in range(1, RIVALS):
                     worst = slot if worth[head, slot] < worth[head, worst] else worst

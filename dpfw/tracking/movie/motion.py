@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from dpfw.core.lanes import TILE
+from dpfw.spots.table import UNSEEN, Spots
 from dpfw.tracking.movie import filtering
 from dpfw.tracking.movie.filtering import BELIEF, MOMENTS, PERSISTENCE, SHARE, SPEED, STEP, SWITCH
 from dpfw.tracking.movie.flow import LADDER, Flow
-from dpfw.tracking.movie.spots import UNSEEN, Spots
 
 _MODES, _DIRECTED, _JUMP = 5, 3, 4
 # The parameters, each a logarithm or log-odds.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpfw.tracking.movie.spots import OVAL, SIZE, SLANT, Spots, X, Y
+from dpfw.spots.table import OVAL, SIZE, SLANT, Spots, X, Y
 
 _LEAST = 0.25  # of a full exposure's blur: less may be a chance likeness of lasting shapes and a flow
 _SURE = 5.0  # standard errors

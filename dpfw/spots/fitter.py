@@ -1,7 +1,7 @@
 """The kernel that fits two rival accounts of one place in a frame, and keeps the better.
 
 Each account is one or two spots, or none, and is fitted together with the spots that overlap it. Its cost
-is the weighted sum of squares plus the spots' priors, and its evidence is Laplace's.
+is −log of its likelihood and of the spots' priors, and its evidence is Laplace's.
 """
 
 import math
@@ -14,9 +14,9 @@ from dpfw.core.lanes import (
     spot_zeros,
     store,
 )
-from dpfw.tracking.movie.drawing import draw
-from dpfw.tracking.movie.newton import FORCE, PULL, STEP, new_system, newton_step, variance_of
-from dpfw.tracking.movie.patch import (
+from dpfw.spots.drawing import draw
+from dpfw.spots.newton import CURVATURE, FORCE, PULL, STEP, new_system, newton_step, variance_of
+from dpfw.spots.patch import (
     GROUP,
     JACOBIAN,
     MODEL,
@@ -26,7 +26,8 @@ from dpfw.tracking.movie.patch import (
     new_patch,
     take_residual,
 )
-from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
+from dpfw.spots.skew import measure_skew, skew_gain
+from dpfw.spots.table import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 _OVERLAP = 6.0  # squared distance, in joint widths, within which two spots are fitted together
 _STEPS = 10
@@ -34,11 +35,12 @@ _SETTLED = 0.03  # a fall in the cost that is too small to go on for
 
 
 def scratch(pixels: int) -> tuple[np.ndarray, ...]:
-    """Return the arrays that `contest` works in, for patches of up to so many pixels."""
+    """Return the arrays that `compare` works in, for patches of up to so many pixels."""
     return (
         new_patch(pixels),
         new_system(),
         np.zeros((3, GROUP, 8)),
+        np.zeros((2, GROUP, 4)),
         np.zeros((2, GROUP + 1), np.int64),
         np.zeros(GROUP),
     )
@@ -89,36 +91,44 @@ def _neighbours(
 
 
 @bare_kernel
-def contest(
+def compare(
     residual: np.ndarray,
     variance: np.ndarray,
     slope: float,
+    skew: float,
     dim: int,
+    core: np.ndarray,
     bounds: np.ndarray,
     reach: float,
     frames: np.ndarray,
     signs: np.ndarray,
     drawn: np.ndarray,
     values: np.ndarray,
-    anchors: np.ndarray,
-    pulls: np.ndarray,
-    spreads: np.ndarray,
+    prior_means: np.ndarray,
+    prior_precisions: np.ndarray,
+    variances: np.ndarray,
+    fitted: np.ndarray,
+    overlaps: np.ndarray,
+    skews: np.ndarray,
     jobs: np.ndarray,
     bars: np.ndarray,
     outcomes: np.ndarray,
     patch: np.ndarray,
     system: np.ndarray,
     states: np.ndarray,
+    trial_skews: np.ndarray,
     members: np.ndarray,
     distances: np.ndarray,
 ) -> None:
     """Do each job: two rows for the first account and two for the second, with −1 for none.
 
-    The first is kept if it leads in log-evidence by the job's bar. `outcomes` (job, 3) gets that lead, the
-    lead in log-likelihood alone, and the number of neighbours. `spreads` gets the first's variances.
+    The first is kept if it leads in log-evidence by the job's bar. `outcomes` (job, 2) gets that lead and
+    the number of neighbours. The first's rows of `variances`, `fitted` and `overlaps` are set as in
+    `Spots`, and so are the `skews` of all that are fitted.
 
     Args:
         variance: of each pixel without the spots, whose light adds `slope` times itself.
+        skew, core: how lopsided spots may be, and the inner part of their shared profile.
         bounds: (2, 8) the range of the values.
         reach: in pixels, beyond which no spots overlap. Rows are in raster order.
     """
@@ -133,42 +143,40 @@ def contest(
                 row = members[0, member] if member < beside else job[2 * account + member - beside]
                 members[account, member] = row
                 if row >= 0 and drawn[row]:
-                    draw(residual[frame], values[row], dim, signs[row])
+                    draw(residual[frame], values[row], dim, core, signs[row])
                     drawn[row] = False
         counts = (beside + 1 + int(job[1] >= 0), beside + int(job[2] >= 0) + int(job[3] >= 0))
         if bars[index] < -1e299:  # the first has won already
             counts = (counts[0], 0)
-        outcomes[index, 2] = beside
+        outcomes[index, 0], outcomes[index, 1] = 0.0, beside
         pixels = gather(
             residual[frame], variance[frame], values, members[0], counts[0], dim, patch, states[2]
         )
-        outcomes[index, 0] = outcomes[index, 1] = 0.0
         for account in range(2):
             rows, count, best, trial = members[account], counts[account], states[account], states[2]
             for member in range(count):
                 for v in range(8):
                     start = states[0, member, v] if account and member < beside else values[rows[member], v]
                     best[member, v] = trial[member, v] = start
-            least, least_misfit, logs, promise, share = 1e300, 0.0, 0.0, 0.0, 1.0
-            last = (count - 1) * free  # the neighbours' unknowns come last, which makes the spreads cheap
-            for turn in range(_STEPS if count else 0):
+            least, logs, promise, share = 1e300, 0.0, 0.0, 1.0
+            last = (count - 1) * free  # the neighbours' unknowns come last, which makes the variances cheap
+            for _ in range(_STEPS if count else 0):
                 for k in range(0, pixels, SPOT_LANES):
                     store(patch, MODEL * patch.shape[1] + k, spot_zeros(patch))
                 cost = 0.0
                 for member in range(count):
                     row, first = rows[member], last - member * free
-                    add_spot(patch, pixels, JACOBIAN + first, trial[member], signs[row], dim)
+                    add_spot(patch, pixels, JACOBIAN + first, trial[member], signs[row], dim, core)
                     for v in range(free):
-                        offset = anchors[row, v] - trial[member, v]
+                        offset = prior_means[row, v] - trial[member, v]
                         system[PULL, first + v], system[FORCE, first + v] = (
-                            pulls[row, v],
-                            pulls[row, v] * offset,
+                            prior_precisions[row, v],
+                            prior_precisions[row, v] * offset,
                         )
-                        cost += pulls[row, v] * offset**2 / 2
-                misfit = take_residual(patch, pixels, slope, account == 0 and turn == 0)
+                        cost += prior_precisions[row, v] * offset**2 / 2
+                misfit = -take_residual(patch, pixels, slope)
                 if cost + misfit < least:
-                    least_misfit = misfit
-                    gained, least = least - cost - least_misfit, cost + least_misfit
+                    gained, least = least - cost - misfit, cost + misfit
                     for member in range(count):
                         for v in range(free):
                             best[member, v] = trial[member, v]
@@ -200,19 +208,35 @@ def contest(
             for member in range(beside, count):
                 product = 1.0
                 for v in range(free):
-                    product *= pulls[rows[member], v]
+                    product *= prior_precisions[rows[member], v]
                 logs -= math.log(product) / 2
+            for member in range(count):
+                measure_skew(
+                    patch,
+                    pixels,
+                    JACOBIAN + last - member * free,
+                    best[member],
+                    dim,
+                    trial_skews[account, member],
+                )
+                least -= skew_gain(trial_skews[account, member], skew, dim)
             side = 1 - 2 * account
             outcomes[index, 0] -= side * (least + logs) if count else 0.0
-            outcomes[index, 1] -= side * least_misfit
-            for i in range((count - beside) * free * (1 - account)):
-                spreads[rows[count - 1 - i // free], i % free] = variance_of(system, i)
+            for member in range((count - beside) * (1 - account)):
+                row, product = rows[count - 1 - member], 1.0
+                for v in range(free):
+                    variances[row, v] = variance_of(system, member * free + v)
+                    fitted[row, v] = best[count - 1 - member, v]
+                    product *= variances[row, v] * system[CURVATURE, member * free + v]
+                overlaps[row] = math.log(max(product, 1.0)) / 4
         winner = 0 if outcomes[index, 0] >= bars[index] else 1
         for account in range(2):
             for member in range(0 if account == winner else beside, counts[account]):
                 row = members[account, member]
                 for v in range(free):
                     values[row, v] = states[account, member, v]
+                for v in range(4):
+                    skews[row, v] = trial_skews[account, member, v]
                 if account == winner:
-                    draw(residual[frame], values[row], dim, -signs[row])
+                    draw(residual[frame], values[row], dim, core, -signs[row])
                     drawn[row] = True

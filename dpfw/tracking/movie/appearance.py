@@ -10,32 +10,30 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dpfw.core.jit import bare_kernel, strict_kernel
+from dpfw.core import tuning
+from dpfw.spots.table import FREE_VALUES, LIGHT, TRAITS, UNSEEN, Spots, widths
+from dpfw.tracking.movie import appearance_kernels
+from dpfw.tracking.movie.appearance_kernels import ALIKE, CENTRE, DRIFT, FLUTTER, ODD, ODD_SHARE
 from dpfw.tracking.movie.smear import Smear
-from dpfw.tracking.movie.spots import FREE_VALUES, LIGHT, TRAITS, UNSEEN, Spots
-
-CENTRE, ALIKE, ODD, ODD_SHARE, FLUTTER, DRIFT = range(6)
-"""The columns of a trait's row. All but the centre and the share are variances."""
 
 _ODD = np.array([1.0, 0.3, 0.3, 0.3, 0.3])  # standard deviations
 _LEAST_FLUTTER = np.array([0.02, 0.005, 0.005, 0.005, 0.005])
 _LEAST_DRIFT = np.array([0.005, 0.001, 0.001, 0.001, 0.001])
 _SPREADS, _SHARES = 2.0 ** np.arange(-6, 0.6, 0.5), np.array([0.003, 0.02, 0.1, 0.2, 0.35])
-_SURPRISE = 2.5  # standard deviations beyond which a value moves its track no further
 _LAG = 6  # frames over which drift is told from flutter
 _SAMPLE = 2000
 
 
 @dataclass(frozen=True)
-class Traits:
-    """The population: a `table` (trait, 6) for as many of `spots.TRAITS` as the dimension has."""
+class Appearance:
+    """The prior: a `table` (trait, 6) for as many of `spots.TRAITS` as the dimension has."""
 
     table: np.ndarray
     offset: float
     smear: Smear = field(default_factory=Smear)
 
     @classmethod
-    def broad(cls, usual: np.ndarray, dim: int, offset: float) -> "Traits":
+    def broad(cls, usual: np.ndarray, dim: int, offset: float) -> "Appearance":
         """Return a population about which only the usual values (8,) are known."""
         table = np.column_stack(
             [usual[TRAITS], (_ODD / 1.5) ** 2, _ODD**2, np.full(5, 0.1), _LEAST_FLUTTER**2, _LEAST_DRIFT**2]
@@ -51,7 +49,7 @@ class Traits:
         """Return (spot, trait, 2) the values seen, and their variances about the lasting part."""
         seen, errors = (each.take(self.columns, axis=1) for each in (spots.seen, spots.errors))
         light = np.maximum(seen[:, 0], 0) + self.offset
-        errors[:, 0] /= (np.maximum(spots.values[:, LIGHT], 0) + self.offset) * light
+        errors[:, 0] /= (np.maximum(spots.fitted[:, LIGHT], 0) + self.offset) * light
         seen[:, 0] = np.log(light)
         if self.smear.square:
             shift, doubt = self.smear.moments(spots.smear)
@@ -65,7 +63,7 @@ class Traits:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return what each track says of the lasting part before each row in `order`, and after it."""
         before, after = (np.full_like(observed, UNSEEN) for _ in range(2))
-        _follow(order, spots.track, spots.frame, observed, self.table, before, after)
+        appearance_kernels.follow(order, spots.track, spots.frame, observed, self.table, before, after)
         return before, after
 
     def expected(
@@ -95,47 +93,52 @@ class Traits:
         means[:, 0], variances[:, 0] = light - self.offset, variances[:, 0] * light**2
         return means, variances
 
-    def anchor_as_new(self, spots: Spots) -> None:
+    def expect_new(self, spots: Spots) -> None:
         """Give spots the prior of a source about which nothing is known. Its light may be anything."""
         means, variances = self.expected(
             self.table[None, :, CENTRE], np.full((1, len(self.table)), UNSEEN), np.full((1, 3), np.nan)
         )
-        spots.anchors[:, self.columns], spots.pulls[:, self.columns] = means, 1 / variances
-        spots.anchors[:, LIGHT] = spots.values[:, LIGHT]
-        spots.pulls[:, LIGHT] = 1 / (variances[0, 0] + spots.values[:, LIGHT] ** 2)
+        spots.prior_means[:, self.columns], spots.prior_precisions[:, self.columns] = means, 1 / variances
+        spots.prior_precisions[:, ::3] = widths(spots.values) ** -2
+        spots.prior_means[:, LIGHT] = spots.values[:, LIGHT]
+        spots.prior_precisions[:, LIGHT] = 1 / (variances[0, 0] + spots.values[:, LIGHT] ** 2)
 
-    def pooled(self, spots: Spots, groups: np.ndarray, count: int) -> np.ndarray:
-        """Return (group, trait, 2) the lasting part's mean and variance, for groups of one source's spots."""
-        looks = self.observed(spots)
-        weights = (
-            np.column_stack([np.bincount(groups, 1 / each, count) for each in looks[..., 1].T]) + 1 / UNSEEN
-        )
-        sums = np.column_stack(
-            [np.bincount(groups, each, count) for each in (looks[..., 0] / looks[..., 1]).T]
-        )
-        # One source's fits share their errors of background and neighbours, so they never quite settle.
-        return np.stack(
-            [sums / weights, 1 / weights + _LAG * self.table[:, DRIFT] + self.table[:, FLUTTER]], axis=2
-        )
+    def evidence(self, spots: Spots) -> np.ndarray:
+        """Return (spot,) the log of its frame's likelihood, averaged over the looks of all sources.
 
-    def cost(self, looks: np.ndarray, elsewhere: np.ndarray | None = None) -> np.ndarray:
-        """Return (group,) what pooled traits lose against free ones, given the same sources' elsewhere."""
-        given = np.full_like(looks, UNSEEN) if elsewhere is None else elsewhere
-        mean, variance = looks[..., 0], looks[..., 1]
-        spreads = self.table[:, [ALIKE, ODD]].T[:, None]
-        offsets, totals = given[..., 0] - self.table[:, CENTRE], given[..., 1] + spreads
-        shares = np.array([1 - self.table[:, ODD_SHARE], self.table[:, ODD_SHARE]])[:, None]
-        shares = shares * np.exp(-(offsets**2) / (2 * totals)) / np.sqrt(totals) + 1e-100
-        misses, totals = (
-            mean - self.table[:, CENTRE] - spreads / totals * offsets,
-            variance + spreads * given[..., 1] / totals,
+        The likelihood is taken for a Gaussian that is 1 at the spot's fitted values.
+        """
+        seen, errors, values = (
+            each.take(self.columns, axis=1) for each in (spots.seen, spots.errors, spots.fitted)
         )
-        ratios = (shares * np.exp(-(misses**2) / (2 * totals)) * np.sqrt(variance / totals)).sum(
-            axis=0
-        ) / shares.sum(axis=0)
-        return -np.log(ratios + 1e-8).sum(axis=1)
+        light, fitted = np.maximum(seen[:, 0], 0) + self.offset, np.maximum(values[:, 0], 0) + self.offset
+        seen[:, 0], values[:, 0], errors[:, 0] = (
+            np.log(light),
+            np.log(fitted),
+            errors[:, 0] / (fitted * light),
+        )
+        looks, densities = self.observed(spots), np.empty((2, len(spots)))
+        appearance_kernels.densities(looks[:0], looks, self.table, densities)
+        squares = (seen - values) ** 2 / errors
+        squares[spots.crowded] = np.minimum(squares[spots.crowded], tuning.OVERLAP_CLAIM)
+        return (squares + np.log(errors)).sum(axis=1) / 2 + np.log(densities[0] + self._as_outliers(looks))
 
-    def learnt(self, spots: Spots) -> "Traits":
+    def link_odds(self, spots: Spots, order: np.ndarray) -> np.ndarray:
+        """Return (spot,) the log of how much likelier its looks are, given those before it in its track."""
+        looks, densities = self.observed(spots), np.empty((2, len(spots)))
+        past = self.filtered(spots, order, looks)[0]
+        past[:, 0, 0] = np.maximum(past[:, 0, 0], np.log(self.offset * (1 + tuning.FAINTEST / 2)))
+        appearance_kernels.densities(past, looks, self.table, densities)
+        odd = self._as_outliers(looks)
+        return np.log((densities[1] + tuning.NEW_LOOKS * densities[0] + odd) / (densities[0] + odd))
+
+    def _as_outliers(self, looks: np.ndarray) -> np.ndarray:
+        """Return (spot,) the chance of an outlier, times the density of these looks among outliers."""
+        variances = looks[..., 1] + self.table[:, ODD]
+        misfits = np.minimum((looks[..., 0] - self.table[:, CENTRE]) ** 2 / variances, 9)
+        return tuning.OUTLIER_LOOKS * np.exp(-(misfits + np.log(variances)).sum(axis=1) / 2) + 1e-300
+
+    def learnt(self, spots: Spots) -> "Appearance":
         """Return the population that these spots, and their tracks if they have any, make likeliest."""
         table, order, observed = self.table.copy(), spots.track_order(), self.observed(spots)
         if len(order):
@@ -163,7 +166,7 @@ class Traits:
 
 
 def _changes(spots: Spots, order: np.ndarray, observed: np.ndarray, lag: int) -> np.ndarray | None:
-    """Return (trait,) the variance of a change over `lag` frames beyond the errors, by its quartile."""
+    """Return (trait,) the variance of a change over `lag` frames beyond the errors, clipped at 3 σ."""
     early, late = order[:-lag], order[lag:]
     lone = ~spots.crowded if spots.crowded.mean() < 0.8 else np.ones(len(spots), bool)
     pairs = np.flatnonzero(
@@ -175,10 +178,14 @@ def _changes(spots: Spots, order: np.ndarray, observed: np.ndarray, lag: int) ->
     if len(pairs) < 20:
         return None
     early, late = (observed[rows[pairs[:: 1 + len(pairs) // _SAMPLE]]] for rows in (early, late))
-    beyond = (late[..., 0] - early[..., 0]) ** 2 / 1.323 - late[..., 1] - early[..., 1]
-    # Less its own standard error, so that noise alone finds none.
-    quartile, higher = np.quantile(beyond, [0.75, min(0.75 + 0.45 / np.sqrt(len(beyond)), 1)], axis=0)
-    return np.maximum(2 * quartile - higher, 0)
+    squares, noise = (late[..., 0] - early[..., 0]) ** 2, late[..., 1] + early[..., 1]
+    variance = np.maximum(np.median(squares / 0.455 - noise, axis=0), 0)
+    for _ in range(3):
+        total = variance + noise
+        beyond, weights = np.minimum(squares, 9 * total) - noise, total**-2
+        variance = np.maximum(np.average(beyond, axis=0, weights=weights), 0)
+    # Less half its standard error, so that noise alone finds none.
+    return np.maximum(variance - np.sqrt(0.5 / weights.sum(axis=0)), 0)
 
 
 def _mixture(values: np.ndarray, errors: np.ndarray, odd: float) -> tuple[float, float, float]:
@@ -191,66 +198,3 @@ def _mixture(values: np.ndarray, errors: np.ndarray, odd: float) -> tuple[float,
         share, spread = np.unravel_index(np.log(mixed).sum(axis=2).argmax(), mixed.shape[:2])
         centre = float(np.average(values, weights=densities[spread] / mixed[share, spread] / total[spread]))
     return centre, spreads[spread], _SHARES[share]
-
-
-@strict_kernel
-def absorb(
-    before: np.ndarray, after: np.ndarray, observed: np.ndarray, table: np.ndarray, span: float
-) -> None:
-    """Set `after` (trait, 2) to the mean and variance `span` frames on, given what is `observed`."""
-    for trait in range(len(table)):
-        variance, miss = before[trait, 1] + span * table[trait, DRIFT], observed[trait, 0] - before[trait, 0]
-        gain = variance / max(variance + observed[trait, 1], (miss / _SURPRISE) ** 2)
-        after[trait, 0], after[trait, 1] = before[trait, 0] + gain * miss, variance * (1 - gain)
-
-
-@bare_kernel
-def _follow(
-    order: np.ndarray,
-    tracks: np.ndarray,
-    frames: np.ndarray,
-    observed: np.ndarray,
-    table: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-) -> None:
-    for turn in range(len(order)):
-        row, last = order[turn], order[turn - 1]
-        span, begun = float(abs(frames[row] - frames[last])), turn > 0 and tracks[row] == tracks[last]
-        for trait in range(len(table)):
-            before[row, trait, 0] = after[last, trait, 0] if begun else table[trait, CENTRE]
-            before[row, trait, 1] = after[last, trait, 1] + span * table[trait, DRIFT] if begun else UNSEEN
-        absorb(before[row], after[row], observed[row], table, 0.0)
-
-
-@strict_kernel
-def _density(row: np.ndarray, mean: float, variance: float) -> float:
-    square, alike, odd = (
-        min((mean - row[CENTRE]) ** 2, 9 * row[ODD]) / 2,
-        variance + row[ALIKE],
-        variance + row[ODD],
-    )
-    rare = row[ODD_SHARE] * math.exp(-square / odd) / math.sqrt(odd)
-    return rare + (1 - row[ODD_SHARE]) * math.exp(-square / alike) / math.sqrt(alike)
-
-
-@strict_kernel
-def commonness(looks: np.ndarray, table: np.ndarray) -> float:
-    """Return the density of a piece's traits in the population, up to a constant factor."""
-    density = 1.0
-    for trait in range(len(table)):
-        density *= _density(table[trait], looks[trait, 0], looks[trait, 1])
-    return density
-
-
-@strict_kernel
-def likeness(head: np.ndarray, tail: np.ndarray, table: np.ndarray, span: float) -> float:
-    """Return the density of two pieces' traits for one source. For two, multiply their `commonness`."""
-    density, misfit = 1.0, 0.0
-    for trait in range(len(table)):
-        row, one, other = table[trait], head[trait], tail[trait]
-        total = one[1] + other[1] + span * row[DRIFT]
-        mean = one[0] + one[1] / total * (other[0] - one[0])
-        misfit += (other[0] - one[0]) ** 2 / total
-        density *= _density(row, mean, one[1] * (1 - one[1] / total)) / math.sqrt(total)
-    return density * math.exp(-misfit / 2)

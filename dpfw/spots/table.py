@@ -23,6 +23,7 @@ TRAITS = [LIGHT, SIZE, OVAL, SLANT, DEPTH]
 SHAPE = TRAITS[1:]
 FREE_VALUES = {1: 3, 2: 6, 3: 8}
 _MANY = 20_000  # rows, from which copying them is worth threads
+OVAL_ENOUGH = 0.15  # the elongation from which a spot could be two
 UNSEEN = 1e8  # the variance of a value that no frame has measured
 
 
@@ -33,9 +34,12 @@ class Spots:
     Attributes:
         track: a label, or −1.
         drawn: whether it has been taken out of the residual. A candidate has not.
-        values, spreads: mean and variance, under a Gaussian prior of mean `anchors` and precision `pulls`.
+        values, variances: of its posterior, under the Gaussian of `prior_means` and `prior_precisions`.
+        fitted: its values after its own last fit. The fits of its neighbours may have moved it since.
         seen, errors: the mean and variance that its own frame gives, with no prior of its own.
-        evidence: the log-likelihood ratio against its absence, integrated over its position.
+        gain: by how much the frame's log-likelihood falls without it, once its neighbours are fitted again.
+        overlap: its share of the log-volume by which `variances` overstate those of correlated values.
+        skew: (spot, 4) how lopsided it is, as `measure_skew` gives that.
         crowded: whether it was last fitted together with others.
         smear: (spot, 3) what its motion adds to SIZE, OVAL and SLANT, or NaN if that is not known.
     """
@@ -45,24 +49,43 @@ class Spots:
     sign: np.ndarray
     drawn: np.ndarray
     values: np.ndarray
-    anchors: np.ndarray
-    pulls: np.ndarray
+    variances: np.ndarray
+    prior_means: np.ndarray
+    prior_precisions: np.ndarray
+    fitted: np.ndarray
     seen: np.ndarray
     errors: np.ndarray
-    evidence: np.ndarray
+    gain: np.ndarray
+    overlap: np.ndarray
+    skew: np.ndarray
     crowded: np.ndarray
     smear: np.ndarray
-    spreads: np.ndarray
 
     @classmethod
     def candidates(cls, frame: np.ndarray, sign: np.ndarray, values: np.ndarray) -> "Spots":
         count = len(frame)
         return cls(
-            *(frame.astype(np.int64), np.full(count, -1), sign.astype(np.float64), np.zeros(count, bool)),
-            *(values.copy(), values.copy(), np.ones_like(values), values.copy()),
-            *(np.full_like(values, UNSEEN), np.zeros(count), np.zeros(count, bool)),
-            *(np.full((count, 3), np.nan), np.ones_like(values)),
+            frame=frame.astype(np.int64),
+            track=np.full(count, -1),
+            sign=sign.astype(np.float64),
+            drawn=np.zeros(count, bool),
+            values=values.copy(),
+            variances=np.ones_like(values),
+            prior_means=values.copy(),
+            prior_precisions=np.ones_like(values),
+            fitted=values.copy(),
+            seen=values.copy(),
+            errors=np.full_like(values, UNSEEN),
+            gain=np.zeros(count),
+            overlap=np.zeros(count),
+            skew=np.zeros((count, 4)),
+            crowded=np.zeros(count, bool),
+            smear=np.full((count, 3), np.nan),
         )
+
+    @classmethod
+    def none(cls) -> "Spots":
+        return cls.candidates(np.zeros(0), np.zeros(0), np.zeros((0, 8)))
 
     @classmethod
     def joined(cls, parts: Sequence["Spots"]) -> "Spots":
@@ -92,6 +115,30 @@ class Spots:
         """(spot,) the light that is seen, over its standard error."""
         return self.seen[:, LIGHT] / np.sqrt(self.errors[:, LIGHT])
 
+    @property
+    def visible(self) -> np.ndarray:
+        """(spot,) a mask. In a blank frame or under a mask a spot has no evidence either way."""
+        return self.errors[:, LIGHT] < UNSEEN / 10
+
+    @property
+    def may_be_two(self) -> np.ndarray:
+        """(spot,) a mask of those that are oval, unless nearly all are."""
+        oval = elongation(self.values)[0] > OVAL_ENOUGH
+        return oval & (np.count_nonzero(oval) < 0.7 * len(self))
+
+    def masses(self, dim: int) -> np.ndarray:
+        return self.values[:, LIGHT] * mass_per_light(self.values, dim)
+
+    def copy(self) -> "Spots":
+        return self[np.arange(len(self))]
+
+    def prior_cost(self, rows: np.ndarray) -> np.ndarray:
+        """Return what these rows' own priors take from their evidence: a misfit, and Occam's factor."""
+        precisions = self.prior_precisions[rows]
+        misfits = precisions * (self.fitted[rows] - self.prior_means[rows]) ** 2
+        free = self.errors[rows] < UNSEEN
+        return ((misfits - np.log(precisions * self.variances[rows])) * free).sum(axis=1) / 2
+
     def raster_order(self, among: np.ndarray | None = None) -> np.ndarray:
         """Return the rows, or those in a mask, by frame and then x, as the search for neighbours needs."""
         x = self.values[:, X].copy()
@@ -106,6 +153,12 @@ class Spots:
     def by_tracks(self, function: Callable[[np.ndarray], None], order: np.ndarray) -> None:
         """Call `function` on runs of `order` that hold whole tracks, on the thread pool."""
         in_runs(lambda run: function(order[run]), np.cumsum(self.heads(order)))
+
+    def predecessors(self) -> np.ndarray:
+        """Return (spot,) the row before each in its track, or −1."""
+        order, rows = self.track_order(), np.full(len(self), -1)
+        rows[order[1:]] = np.where(self.heads(order)[1:], -1, order[:-1])
+        return rows
 
     def heads(self, order: np.ndarray) -> np.ndarray:
         """Return a mask, in `order`, of each track's first row."""

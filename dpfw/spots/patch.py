@@ -9,7 +9,6 @@ from dpfw.core.lanes import (
     SPOT_LANES,
     aligned,
     fma,
-    greater,
     load_some,
     load_spot,
     minus,
@@ -22,14 +21,14 @@ from dpfw.core.lanes import (
     times,
     total,
 )
-from dpfw.tracking.movie.drawing import bell, form, outline, room_in_row
-from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
+from dpfw.spots.drawing import form, log_likelihood_ratio, outline, room_in_row, shape_at
+from dpfw.spots.table import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 GROUP = 4  # the most spots that are fitted together
 _FITTED = 3.6  # widths around a spot within which pixels count
 _PAD = 2 * SPOT_LANES  # room after the last pixel
 # The rows of a patch. The Jacobian's follow.
-_AT_X, _AT_Y, _AT_Z, _TARGET, WEIGHT, MODEL, JACOBIAN = range(7)
+AT_X, AT_Y, AT_Z, _TARGET, _PRECISION, WEIGHT, MODEL, JACOBIAN = range(8)
 
 
 def new_patch(pixels: int) -> np.ndarray:
@@ -89,65 +88,65 @@ def gather(
             start = (z * residual.shape[1] + y) * residual.shape[2] + first
             # What a row writes beyond its end, the next one overwrites.
             for x in range(0, width, SPOT_LANES):
-                store(patch, _AT_X * pitch + at + x, plus(ramp(), first + x))
-                store(patch, _AT_Y * pitch + at + x, fma(ramp(), 0, y))
-                store(patch, _AT_Z * pitch + at + x, fma(ramp(), 0, z))
+                store(patch, AT_X * pitch + at + x, plus(ramp(), first + x))
+                store(patch, AT_Y * pitch + at + x, fma(ramp(), 0, y))
+                store(patch, AT_Z * pitch + at + x, fma(ramp(), 0, z))
                 store(patch, _TARGET * pitch + at + x, load_some(residual, start + x, width - x))
-                store(patch, WEIGHT * pitch + at + x, load_some(variance, start + x, width - x))
+                store(patch, _PRECISION * pitch + at + x, load_some(variance, start + x, width - x))
             at += width
     pixels = (at + SPOT_LANES - 1) // SPOT_LANES * SPOT_LANES
     for k in range(at, pixels):
-        patch[_TARGET, k], patch[WEIGHT, k] = 0, 1e20
+        patch[_TARGET, k], patch[_PRECISION, k] = 0, 1e20
+    for k in range(0, pixels, SPOT_LANES):
+        store(patch, _PRECISION * pitch + k, over(1, load_spot(patch, _PRECISION * pitch + k)))
     return pixels
 
 
 @strict_kernel
-def add_spot(patch: np.ndarray, pixels: int, row: int, values: np.ndarray, sign: float, dim: int) -> None:
+def add_spot(
+    patch: np.ndarray, pixels: int, row: int, values: np.ndarray, sign: float, dim: int, core: np.ndarray
+) -> None:
     """Add a spot to the model, and put its derivatives in the rows from `row` on."""
     xx, xy, yy, zz, height, cosh, sinh = form(values, dim)
     x, y, z, light, oval, slant = values[X], values[Y], values[Z], values[LIGHT], values[OVAL], values[SLANT]
     across, square, pitch = math.exp(-2 * values[SIZE]), oval * oval + slant * slant, patch.shape[1]
     bend = across * ((2 * cosh - sinh) / square if square > 1e-3 else 8 / 3) / 2
     for k in range(0, pixels, SPOT_LANES):
-        dx, dy = minus(load_spot(patch, _AT_X * pitch + k), x), minus(load_spot(patch, _AT_Y * pitch + k), y)
-        dz, at = minus(load_spot(patch, _AT_Z * pitch + k), z), row * pitch + k
+        dx, dy = minus(load_spot(patch, AT_X * pitch + k), x), minus(load_spot(patch, AT_Y * pitch + k), y)
+        dz, at = minus(load_spot(patch, AT_Z * pitch + k), z), row * pitch + k
         by_x, by_y, by_z = fma(dx, xx, times(dy, xy)), fma(dx, xy, times(dy, yy)), times(dz, zz)
         flat = fma(dx, by_x, times(dy, by_y))
-        unit = times(bell(fma(dz, by_z, flat)), sign * height)
+        unit, slope = shape_at(fma(dz, by_z, flat), core)
+        unit, slope = times(unit, sign * height), times(slope, sign * height * light)
         spot = times(unit, light)
         store(patch, MODEL * pitch + k, plus(load_spot(patch, MODEL * pitch + k), spot))
-        store(patch, at + X * pitch, times(spot, by_x))
+        store(patch, at + X * pitch, times(slope, by_x))
         store(patch, at + LIGHT * pitch, unit)
-        store(patch, at + SIZE * pitch, times(spot, minus(flat, min(dim, 2) / 2)))
+        store(patch, at + SIZE * pitch, fma(slope, flat, times(spot, -min(dim, 2) / 2)))
         if dim > 1:
             straight, crossed = minus(times(dx, dx), times(dy, dy)), times(plus(dx, dx), dy)
             shared = times(fma(dx, dx, times(dy, dy)), -across * sinh)
             shared = fma(straight, bend * oval, fma(crossed, bend * slant, shared))
-            store(patch, at + Y * pitch, times(spot, by_y))
+            store(patch, at + Y * pitch, times(slope, by_y))
             store(
-                patch, at + OVAL * pitch, times(spot, fma(straight, across * sinh / 2, times(shared, oval)))
+                patch, at + OVAL * pitch, times(slope, fma(straight, across * sinh / 2, times(shared, oval)))
             )
             store(
-                patch, at + SLANT * pitch, times(spot, fma(crossed, across * sinh / 2, times(shared, slant)))
+                patch, at + SLANT * pitch, times(slope, fma(crossed, across * sinh / 2, times(shared, slant)))
             )
         if dim > 2:
-            store(patch, at + Z * pitch, times(spot, by_z))
-            store(patch, at + DEPTH * pitch, times(spot, fma(dz, by_z, -0.5)))
+            store(patch, at + Z * pitch, times(slope, by_z))
+            store(patch, at + DEPTH * pitch, fma(slope, times(dz, by_z), times(spot, -0.5)))
 
 
 @strict_kernel
-def take_residual(patch: np.ndarray, pixels: int, slope: float, first: bool) -> float:
-    """Turn the model into the residual, and return what it adds to half the weighted sum of squares.
-
-    The `first` turns the variances into weights. All fits share those, or their costs could not be compared.
-    """
-    pitch, misfit = patch.shape[1], spot_zeros(patch)
+def take_residual(patch: np.ndarray, pixels: int, slope: float) -> float:
+    """Turn the model into the residual, weigh the pixels for it, and return its log-likelihood ratio."""
+    pitch, gain = patch.shape[1], spot_zeros(patch)
     for k in range(0, pixels, SPOT_LANES):
         model, target = load_spot(patch, MODEL * pitch + k), load_spot(patch, _TARGET * pitch + k)
-        weight = load_spot(patch, WEIGHT * pitch + k)
-        if first:
-            weight = over(1, plus(weight, greater(times(model, slope), 0)))
-            store(patch, WEIGHT * pitch + k, weight)
-        misfit = fma(times(weight, model), minus(times(model, 0.5), target), misfit)
+        ratio, weight = log_likelihood_ratio(target, model, load_spot(patch, _PRECISION * pitch + k), slope)
+        gain = plus(gain, ratio)
+        store(patch, WEIGHT * pitch + k, weight)
         store(patch, MODEL * pitch + k, minus(target, model))
-    return total(misfit)
+    return total(gain)

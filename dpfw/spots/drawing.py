@@ -10,19 +10,25 @@ from dpfw.core.lanes import (
     SPOT_LANES,
     fma,
     greater,
+    greatest,
+    if_less,
     lesser,
     load_some,
     minus,
+    over,
     plus,
     ramp,
     root_of,
+    split_exponent,
     spot_zeros,
     store_some,
     times,
+    total,
 )
-from dpfw.tracking.movie.spots import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
+from dpfw.spots.table import DEPTH, LIGHT, OVAL, SIZE, SLANT, X, Y, Z
 
 _DRAWN = 4.0  # widths to which a spot is drawn
+CORE_RINGS = 8  # those that lie within that
 RING = 0.5  # the width of one ring of a radial profile, in the spot's widths
 Precisions = tuple[float, float, float, float]  # xx, xy, yy and zz
 
@@ -77,12 +83,63 @@ def bell(square: Any) -> Any:
 
 
 @strict_kernel
+def shape_at(square: Any, core: np.ndarray) -> tuple[Any, Any]:
+    """Return in every lane a spot of unit height at a squared radius, and −2 times its derivative by that.
+
+    It is a Gaussian plus Σ core[k] max(k + 1 − r, 0), with the radius r in rings.
+    """
+    value = slope = bell(square)
+    if len(core):
+        radius, fall = times(root_of(greater(square, 0)), 1 / RING), times(square, 0)
+        for k in range(len(core)):
+            value, fall = (
+                fma(greater(minus(k + 1, radius), 0), core[k], value),
+                if_less(radius, k + 1, plus(fall, core[k]), fall),
+            )
+        slope = plus(slope, over(fall, times(greater(radius, 0.5), RING * RING)))
+    return value, slope
+
+
+@strict_kernel
+def log_likelihood_ratio(signal: Any, model: Any, precision: Any, slope: float) -> tuple[Any, Any]:
+    """Return in every lane the log-likelihood of a pixel with the light `model`, less that with none.
+
+    Its variance is 1 / precision + slope × model, whose inverse is returned too. The ratio is the integral
+    of (signal − m) / variance(m) over m from 0 to `model`: Poisson's law, or Gauss's for a slope of 0.
+    """
+    growth = greater(times(times(model, precision), slope), 0)
+    grown = plus(growth, 1)
+    mantissa, exponent = split_exponent(grown)
+    t = over(minus(mantissa, 1), plus(mantissa, 1))
+    tt = times(t, t)
+    log = fma(exponent, math.log(2), times(t, fma(fma(fma(tt, 2 / 7, 2 / 5), tt, 2 / 3), tt, 2)))
+    # (u − log(1 + u)) / u², by its series where the difference would be lost in rounding.
+    series = fma(fma(fma(fma(growth, 1 / 6, -1 / 5), growth, 1 / 4), growth, -1 / 3), growth, 1 / 2)
+    bend = if_less(growth, 0.1, series, over(minus(growth, log), fma(growth, growth, 1e-12)))
+    ratio = times(times(model, precision), minus(signal, times(bend, fma(signal, growth, model))))
+    return ratio, over(precision, grown)
+
+
+@bare_kernel
+def frame_ratio(residual: np.ndarray, model: np.ndarray, variance: np.ndarray, slope: float) -> float:
+    """Return the sum of `log_likelihood_ratio` over flat arrays."""
+    whole = 0.0
+    for k in range(0, len(model), SPOT_LANES):
+        light = load_some(model, k, len(model) - k)
+        if greatest(times(light, light)) > 0:
+            signal = plus(load_some(residual, k, len(model) - k), light)
+            precision = over(1, greater(load_some(variance, k, len(model) - k), 1e-20))
+            whole += total(log_likelihood_ratio(signal, light, precision, slope)[0])
+    return whole
+
+
+@strict_kernel
 def _add(frame: np.ndarray, start: int, count: int, values: Any, factor: float) -> None:
     store_some(frame, start, count, fma(values, factor, load_some(frame, start, count)))
 
 
 @strict_kernel
-def draw(frame: np.ndarray, values: np.ndarray, dim: int, factor: float) -> None:
+def draw(frame: np.ndarray, values: np.ndarray, dim: int, core: np.ndarray, factor: float) -> None:
     """Add a spot, times a factor."""
     (xx, xy, yy, zz), height, (left, right, top, bottom, front, back) = outline(frame, values, dim, _DRAWN)
     height *= factor
@@ -94,15 +151,21 @@ def draw(frame: np.ndarray, values: np.ndarray, dim: int, factor: float) -> None
             rest = yy * dy * dy + zz * dz * dz
             for x in range(left, right, SPOT_LANES):
                 dx = plus(ramp(), x - values[X])
-                _add(frame, row + x, right - x, bell(fma(dx, fma(dx, xx, 2 * xy * dy), rest)), height)
+                _add(
+                    frame,
+                    row + x,
+                    right - x,
+                    shape_at(fma(dx, fma(dx, xx, 2 * xy * dy), rest), core)[0],
+                    height,
+                )
 
 
 @bare_kernel
 def draw_all(
-    movie: np.ndarray, frames: np.ndarray, values: np.ndarray, dim: int, factors: np.ndarray
+    movie: np.ndarray, frames: np.ndarray, values: np.ndarray, dim: int, core: np.ndarray, factors: np.ndarray
 ) -> None:
     for spot in range(len(frames)):
-        draw(movie[frames[spot]], values[spot], dim, factors[spot])
+        draw(movie[frames[spot]], values[spot], dim, core, factors[spot])
 
 
 @bare_kernel
@@ -113,15 +176,15 @@ def take_background(
     law: tuple[np.float32, ...],
     lowest: float,
     bins: float,
-    texture: np.ndarray,
+    clutter: np.ndarray,
 ) -> None:
-    """Subtract flat `levels`, and add their variance: a law (floor, slope, intercept) times any texture."""
+    """Subtract flat `levels`, and add their variance: a law (floor, slope, intercept) times any clutter."""
     for pixel in range(len(levels)):
         residual[pixel] -= levels[pixel]
-    for pixel in range(0 if len(texture) else len(levels)):
+    for pixel in range(0 if len(clutter) else len(levels)):
         variance[pixel] += max(law[0], law[1] * levels[pixel] + law[2])
-    for pixel in range(len(levels) if len(texture) else 0):
-        factor = texture[int(min(max((levels[pixel] - lowest) * bins + 0.5, 0), len(texture) - 1))]
+    for pixel in range(len(levels) if len(clutter) else 0):
+        factor = clutter[int(min(max((levels[pixel] - lowest) * bins + 0.5, 0), len(clutter) - 1))]
         variance[pixel] += factor * max(law[0], law[1] * levels[pixel] + law[2])
 
 
@@ -153,15 +216,15 @@ def draw_profile(
                 room = room_in_row((xx, xy, yy, zz), dy, dz, RING * count)
                 nearest = int(math.sqrt(max((RING * count) ** 2 - room, 0.0)) / RING)
                 for x in range(left, right if room > 0 else left, SPOT_LANES):
-                    dx, halo, glare = plus(ramp(), x - own[X]), spot_zeros(light), spot_zeros(light)
+                    dx, halo, stray = plus(ramp(), x - own[X]), spot_zeros(light), spot_zeros(light)
                     square = fma(dx, fma(dx, xx, 2 * xy * dy), yy * dy * dy + zz * dz * dz)
                     radius = times(root_of(greater(square, 0)), 1 / RING)
                     for k in range(nearest, count):
                         inside = greater(minus(k + 1, radius), 0)
-                        halo, glare = fma(inside, bends[0, k], halo), fma(inside, bends[1, k], glare)
+                        halo, stray = fma(inside, bends[0, k], halo), fma(inside, bends[1, k], stray)
                     at = (z * light.shape[1] + y) * light.shape[2] + x
                     _add(light, at, right - x, halo, -height)
-                    _add(noise, at, right - x, glare, height * height)
+                    _add(noise, at, right - x, stray, height * height)
 
 
 @bare_kernel

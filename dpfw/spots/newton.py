@@ -19,7 +19,7 @@ from dpfw.core.lanes import (
     totals,
     widened,
 )
-from dpfw.tracking.movie.patch import (
+from dpfw.spots.patch import (
     GROUP,
     JACOBIAN,
     MODEL,
@@ -27,8 +27,8 @@ from dpfw.tracking.movie.patch import (
 )
 
 # The rows of the Newton system after the unknowns' own: the priors' precisions and their gradient's negative,
-# the pivots' inverses, and the step.
-PULL, FORCE, _INVERSE, STEP = range(8 * GROUP, 8 * GROUP + 4)
+# the Hessian's diagonal, the pivots' inverses, and the step.
+PULL, FORCE, CURVATURE, _INVERSE, STEP = range(8 * GROUP, 8 * GROUP + 5)
 _COLUMNS = 8 * GROUP + TILE
 
 
@@ -74,6 +74,7 @@ def newton_step(patch: np.ndarray, pixels: int, system: np.ndarray, size: int) -
     for i in range(size):
         system[i, 0] += system[FORCE, i]
         system[i, i + 1] = system[i, i + 1] * (1 + 1e-5) + system[PULL, i]  # a trifle more, against rounding
+        system[CURVATURE, i] = system[i, i + 1]
     promise, logs, product = 0.0, 0.0, 1.0
     for i in range(size - 1, -1, -1):
         inverse = system[_INVERSE, i] = 1 / max(system[i, i + 1], system[PULL, i])

@@ -1,0 +1,78 @@
+"""The log posterior of a movie's tracks, by which every move is judged. docs/movie-model.md has it in words.
+
+The spots' values are integrated out by Laplace's approximation. Around its fit, each spot's likelihood is a
+Gaussian of mean `seen` and variance `errors`, and its track's Kalman filters average that over the prior.
+"""
+
+import numpy as np
+
+from dpfw.core import tuning
+from dpfw.spots.frames import Frames
+from dpfw.spots.table import SIZE, Spots
+from dpfw.tracking.movie.prior import Prior
+
+_FORBIDDEN = 1e3  # the odds against a gap that is longer than the user allows
+
+
+def log_posterior(frames: Frames, spots: Spots, prior: Prior) -> float:
+    """Return the log-odds of these tracks against none. The spots are drawn, and in raster order."""
+    return frames.log_likelihood(spots) + float(
+        np.sum(birth_odds(spots, prior) + link_odds(spots, prior) - spots.overlap)
+    )
+
+
+def birth_odds(spots: Spots, prior: Prior) -> np.ndarray:
+    """Return (spot,) the term that each would have as a track by itself, apart from the pixels."""
+    axes = np.s_[:, : 3 * prior.motion.dim : 3]
+    misses, errors = spots.seen[axes] - spots.fitted[axes], spots.errors[axes]
+    # Its likelihood, as a multiple of that at the fit, summed over all places and averaged over all looks.
+    odds = (misses**2 / errors + np.log(2 * np.pi * errors)).sum(axis=1) / 2 + prior.appearance.evidence(
+        spots
+    )
+    # A source in the first frame was not born in the movie, and one in the last did not die.
+    ends = (spots.frame == 0) * 1 + (spots.frame == len(prior.motion.clock) - 1)
+    odds += prior.death * ends - prior.price - 2 * tuning.OVERLAP_END_COST * _overlapping(spots)
+    return odds + tuning.FAINT_CREDIT * prior.is_lone(spots) - _misfit_costs(spots, prior)
+
+
+def link_odds(spots: Spots, prior: Prior) -> np.ndarray:
+    """Return (spot,) the log-odds that each goes on from its track's past, against a death and a birth."""
+    order, previous, motion = spots.track_order(), spots.predecessors(), prior.motion
+    steps = motion.followed(spots, order, motion.shifts(spots, order), keep=False)[1]
+    odds = np.log(steps + 1e-300) + prior.appearance.link_odds(spots, order)
+    overlapping = _overlapping(spots)
+    odds += prior.price + tuning.OVERLAP_END_COST * (overlapping + overlapping[previous])
+    gaps = spots.frame - spots.frame[previous] - 1
+    odds -= (gaps > 0) * (prior.blink + tuning.GAP_FRAME * (gaps - 1)) + _FORBIDDEN * (
+        gaps > prior.limits.max_gap
+    )
+    return np.where(previous < 0, 0.0, odds)
+
+
+def spot_odds(spots: Spots, prior: Prior) -> np.ndarray:
+    """Return (spot,) the log-odds for each against its absence, before the price of a track."""
+    return spots.gain + birth_odds(spots, prior) + prior.price
+
+
+def track_odds(spots: Spots, prior: Prior) -> np.ndarray:
+    """Return (spot,) by how much the log posterior would fall without its whole track."""
+    return np.bincount(spots.track, spots.gain + birth_odds(spots, prior) + link_odds(spots, prior))[
+        spots.track
+    ]
+
+
+def _overlapping(spots: Spots) -> np.ndarray:
+    """Return (spot,) from 0 to 1: how far each can trade its light and place with a neighbour."""
+    return np.minimum(spots.overlap, 1) * spots.crowded
+
+
+def _misfit_costs(spots: Spots, prior: Prior) -> np.ndarray:
+    """Return (spot,) the odds that a flaw of the model could gain as a spot, frame after frame.
+
+    The flaws are a neighbour's misfit, clutter, and a lump that the smooth background has missed.
+    """
+    # The share of a spot of this size that the background's local parabolas would take in.
+    ratio = 1 / (1 + prior.background_scale**2 / 2 * np.exp(-2 * spots.fitted[:, SIZE]))
+    lumps = tuning.LUMP**2 / 2 * (ratio * (2 - ratio)) ** 1.5
+    clutter = tuning.CLUTTER_COST * max(1 - prior.motion.clutter**-2, 0)
+    return tuning.OVERLAP_COST * _overlapping(spots) + clutter + lumps
